@@ -1,0 +1,300 @@
+"""A feeder as its operator declares it, and its translation to the estimator's per-unit terms."""
+
+import difflib
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+import estimator
+from estimator.network import Bus, BusKind, Line, Meter, Network, Noise, Structure
+from service.errors import Invalid
+from service.feeder.channels import Channels
+from service.feeder.parsing import check_size, parse_strictly, quoted
+from service.feeder.units import Bases
+from service.limits import MAX_DEFINITION_BYTES, MAX_LINES, MAX_NAME_LENGTH, MAX_NODES, MAX_WAIT_SECONDS
+
+if TYPE_CHECKING:
+    from estimator.design import Limits
+
+Method = Literal["ml", "rls"]
+Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Phases = Annotated[str, Field(pattern="^[abc]{1,3}$")]
+Number = Annotated[float, Field(ge=-1e9, le=1e9)]
+Positive = Annotated[float, Field(ge=1e-9, le=1e9)]
+Base = Annotated[float, Field(ge=1e-6, le=1e6)]
+Spread = Annotated[float, Field(ge=0, le=1)]
+Degrees = Annotated[float, Field(ge=-180, le=180)]
+Matrix = Annotated[list[Annotated[list[Number], Field(min_length=1, max_length=3)]], Field(min_length=1, max_length=3)]
+
+_DEFAULT_FORGETTING = {"ml": 1.0, "rls": 0.8}
+_EXAMPLE: dict[str, Any] = {
+    "units": "si",
+    "base_mva": 10,
+    "base_kv": 12.66,
+    "buses": [
+        {"id": "substation", "kind": "slack"},
+        {"id": "school", "kind": "load", "v_min": 0.95, "v_max": 1.05},
+        {"id": "solar", "kind": "der", "v_min": 0.97, "v_max": 1.03, "q_min": -1, "q_max": 1},
+    ],
+    "lines": [{"from": "substation", "to": "school", "r": 0.49, "x": 0.25}, {"from": "school", "to": "solar"}],
+}
+
+
+class _Declared(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, serialize_by_alias=True)
+
+
+class NoiseDefinition(_Declared):
+    """A meter's standard deviations. What a bus leaves out is the feeder's, and what that leaves out is a µPMU's."""
+
+    v_mag: Spread | None = Field(None, description="Voltage magnitude, relative. A µPMU's is 1e-4.")
+    v_deg: float | None = Field(None, ge=0, le=90, description="Voltage angle, in degrees. A µPMU's is 0.01.")
+    v_abs: Spread | None = Field(None, description="On each of a voltage's re and im, per unit. A µPMU's is 0.")
+    i_mag: Spread | None = Field(None, description="Current magnitude, relative. A µPMU's is 1e-4.")
+    i_deg: float | None = Field(None, ge=0, le=90, description="Current angle, in degrees. A µPMU's is 0.01.")
+    i_abs: Spread | None = Field(None, description="On each of a current's re and im, per unit. A µPMU's is 1e-6.")
+
+    def over(self, default: Noise) -> Noise:
+        return replace(default, **self.model_dump(exclude_none=True))
+
+
+class BusDefinition(_Declared):
+    """A bus, its meter, and the limits that setpoints must keep there."""
+
+    id: Name
+    kind: BusKind = Field("load", description="Exactly one bus is the `slack`. A `junction` injects nothing.")
+    meter: Meter = Field("both", description="What is measured here.")
+    phases: Phases | None = Field(None, description="Left out in a balanced network.")
+    base_kv: Base | None = Field(None, description="Line to line, for a bus behind a transformer.")
+    current: Literal["injection", "load"] = Field("injection", description="`load` counts consumption as positive.")
+    noise: NoiseDefinition | None = None
+    v_min: float = Field(0.95, ge=0, le=10, description="Per unit.")
+    v_max: float = Field(1.05, gt=0, le=10, description="Per unit.")
+    deg_min: Degrees | None = Field(None, description="Against the slack.")
+    deg_max: Degrees | None = Field(None, description="Against the slack.")
+    p_min: Number | None = Field(None, description="A DER's range, in MW or per unit. Without it, p stays as measured.")
+    p_max: Number | None = None
+    q_min: Number | None = Field(None, description="A DER's range, in Mvar or per unit.")
+    q_max: Number | None = None
+    control: Literal["voltage", "power", "fixed"] = Field("voltage", description="Which setpoint a DER obeys.")
+    v_step: float | None = Field(None, gt=0, le=10, description="Largest voltage change between rounds, per unit.")
+
+    @model_validator(mode="after")
+    def _ranges_are_ordered(self) -> Self:
+        for quantity in ("v", "deg", "p", "q"):
+            low, high = getattr(self, f"{quantity}_min"), getattr(self, f"{quantity}_max")
+            if low is not None and high is not None and low > high:
+                raise ValueError(f"{quantity}_min {low:g} is above {quantity}_max {high:g}")
+        return self
+
+
+class LineDefinition(_Declared):
+    """A line that may be closed. Across a transformer, ohms and amps are those of the `from` side."""
+
+    from_bus: Name = Field(alias="from")
+    to_bus: Name = Field(alias="to")
+    phases: Phases | None = Field(None, description="By default, those that both ends have.")
+    i_max: Positive | None = Field(None, description="Its current limit, in amps or per unit.")
+    r: Number | Matrix | None = Field(
+        None, description="On record, in ohms or per unit: a number, or one per phase pair."
+    )
+    x: Number | Matrix | None = Field(None, description="On record, in the same form as `r`.")
+    tolerance: float = Field(0.3, ge=1e-6, le=100, description="The record's relative standard deviation.")
+
+    @model_validator(mode="after")
+    def _record_is_whole(self) -> Self:
+        if (self.r is None) != (self.x is None):
+            raise ValueError("a record needs both r and x")
+        for part in (self.r, self.x):
+            if isinstance(part, list) and any(len(row) != len(part) for row in part):
+                raise ValueError("r and x must be numbers or square matrices")
+        if np.shape(self.r or 0) != np.shape(self.x or 0):
+            raise ValueError("r and x must both be numbers, or both matrices of one size")
+        return self
+
+    def per_unit(self, ohms: float) -> Line:
+        z = None if self.r is None else ((np.array(self.r) + 1j * np.array(self.x)) / ohms).tolist()
+        record = tuple(map(tuple, z)) if isinstance(z, list) else z
+        return Line(self.from_bus, self.to_bus, self.phases, record, self.tolerance)
+
+
+class DesignDefinition(_Declared):
+    """When setpoints are planned."""
+
+    period: float = Field(1.0, ge=1e-3, le=1e6, description="Seconds of meter time between rounds.")
+    target_error: float | None = Field(None, gt=0, le=1e3, description="The expected error at which probing pauses.")
+    stale_after: float = Field(30.0, gt=0, le=1e9, description="Wall-clock seconds without a sample before a hold.")
+
+
+class FeederDefinition(_Declared):
+    """A feeder's buses, its possible lines, and how it is to be learnt."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
+
+    units: Literal["pu", "si"] = Field(description="`si` is volts line to neutral, amps, ohms, MW and Mvar.")
+    base_mva: Base | None = Field(None, description="Three-phase. Needed for `si`.")
+    base_kv: Base | None = Field(None, description="Line to line. Needed for `si`.")
+    buses: list[BusDefinition] = Field(min_length=2, max_length=MAX_NODES)
+    lines: list[LineDefinition] | None = Field(
+        None, min_length=1, max_length=MAX_LINES, description="Every line that may be closed. Without it, any pair may."
+    )
+    z_max: Positive = Field(1.0, description="The largest impedance that a closed line may have, per unit.")
+    noise: NoiseDefinition = NoiseDefinition()
+    transformer_class: float | None = Field(None, gt=0, le=10, description="Of the instrument transformers.")
+    method: Method = Field("ml", description="`ml` allows for noise on voltages too. `rls` is the paper's.")
+    structure: Structure = Field("laplacian", description="`symmetric` allows shunts.")
+    forgetting: float | None = Field(None, gt=0, le=1, description="λ. By default 1 for `ml` and 0.8 for `rls`.")
+    false_alarm_rate: float = Field(1e-9, ge=1e-30, le=0.01, description="The chance of a false event in one sample.")
+    wait: float = Field(10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share.")
+    design: DesignDefinition = DesignDefinition()
+
+    @model_validator(mode="after")
+    def _describes_a_network(self) -> Self:
+        if self.units == "si" and (absent := [name for name in ("base_mva", "base_kv") if not getattr(self, name)]):
+            raise ValueError(f'units "si" needs {" and ".join(absent)}')
+        if (nodes := sum(len(bus.phases or "1") for bus in self.buses)) > MAX_NODES:
+            raise ValueError(f"the feeder has {nodes} nodes (phases of buses), but at most {MAX_NODES} are allowed")
+        network = self.network()
+        if self.method == "rls":
+            network.require_every_meter('method "rls"', 'use method "ml" with declared "lines"')
+        return self
+
+    @property
+    def forgetting_factor(self) -> float:
+        """λ, with the method's default filled in."""
+        return self.forgetting or _DEFAULT_FORGETTING[self.method]
+
+    @cached_property
+    def bases(self) -> Bases | None:
+        """The declared bases. A `pu` feeder need not have any."""
+        if self.base_mva is None or self.base_kv is None:
+            return None
+        levels = {bus.id: bus.base_kv or self.base_kv for bus in self.buses}
+        return Bases(self.base_mva, levels, balanced=self.buses[0].phases is None)
+
+    @property
+    def si(self) -> Bases | None:
+        """The bases, if the feeder's own numbers are in SI."""
+        return self.bases if self.units == "si" else None
+
+    @cached_property
+    def channels(self) -> Channels:
+        return Channels(self.network(), self.si, {bus.id for bus in self.buses if bus.current == "load"})
+
+    def network(self) -> Network:
+        return self._network
+
+    @cached_property
+    def _network(self) -> Network:
+        noise, si = self.noise.over(Noise()), self.si
+        buses = tuple(
+            Bus(bus.id, bus.kind, bus.phases or "", bus.meter, bus.noise.over(noise) if bus.noise else None)
+            for bus in self.buses
+        )
+        # A line from an unknown bus has no base. Network refuses it by name.
+        lines = tuple(
+            line.per_unit(si.ohms(line.from_bus) if si and line.from_bus in si.kv else 1) for line in self.lines or ()
+        )
+        return Network(buses, lines or None, self.structure, noise, self.z_max, self.transformer_class)
+
+    def limits(self) -> "Limits":
+        """What setpoints must keep, per unit."""
+        from estimator.design import BusLimits, Limits
+
+        si = self.si
+        buses = {}
+        for bus in self.buses:
+            given = bus.model_dump(include={"v_min", "v_max", "deg_min", "deg_max", "control", "v_step"})
+            powers = bus.model_dump(include={"p_min", "p_max", "q_min", "q_max"}, exclude_none=True)
+            given |= {name: power / (si.megawatts if si else 1) for name, power in powers.items()}
+            buses[bus.id] = BusLimits(**{name: value for name, value in given.items() if value is not None})
+        currents = {
+            (line.from_bus, line.to_bus): line.i_max / (si.amps(line.from_bus) if si else 1)
+            for line in self.lines or ()
+            if line.i_max is not None
+        }
+        return Limits(buses, currents, self.design.target_error)
+
+    def conflict_with(self, old: "FeederDefinition") -> str | None:
+        """Why this definition cannot replace `old` without discarding what was learnt, or None if it can."""
+        if reason := estimator.conflict(old.network(), old.method, self.network(), self.method):
+            return reason
+        for before, bus in zip(old.buses, self.buses, strict=True):
+            if before.current != bus.current:
+                return f'bus {quoted(bus.id)} has current "{bus.current}", but was learnt with the opposite sign'
+        if old.bases and self.bases:
+            if not math.isclose(old.bases.mva, self.bases.mva):
+                return f"base_mva is {self.bases.mva:g}, but the feeder was learnt per unit of {old.bases.mva:g}"
+            for name, kv in self.bases.kv.items():
+                if not math.isclose(kv, old.bases.kv[name]):
+                    return f"bus {quoted(name)} has base_kv {kv:g}, but was learnt per unit of {old.bases.kv[name]:g}"
+        return None
+
+    def document(self) -> dict[str, Any]:
+        """As JSON, with the defaults filled in. Declaring it again changes nothing."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FeederDefinition) and self.document() == other.document()
+
+
+def parse_definition(body: bytes) -> FeederDefinition:
+    check_size(body, MAX_DEFINITION_BYTES, "a definition")
+    return validate_definition(parse_strictly(body))
+
+
+def validate_definition(document: Any) -> FeederDefinition:
+    """Raises `Invalid`, with a detail that names the field and its bus or line."""
+    try:
+        return FeederDefinition.model_validate(document)
+    except ValidationError as refusal:
+        errors = refusal.errors(include_url=False)
+    # A misspelt field also shows as a missing one, and is the better explanation.
+    error = next((error for error in errors if error["type"] == "extra_forbidden"), errors[0])
+    code = "unknown_field" if error["type"] == "extra_forbidden" else "invalid_definition"
+    raise Invalid(code, _explain(error, document))
+
+
+def _explain(error: ErrorDetails, document: Any) -> str:
+    path, owner = list(error["loc"]), ""
+    model: type[BaseModel] = FeederDefinition
+    if len(path) > 1 and isinstance(index := path[1], int):
+        owner = _name_of(str(path[0]), index, document[path[0]][index]) + ": "
+        model, path = BusDefinition if path[0] == "buses" else LineDefinition, path[2:]
+    field = ".".join(map(str, path))
+    match error["type"]:
+        case "extra_forbidden":
+            if len(path) > 1:
+                model = NoiseDefinition if path[0] == "noise" else DesignDefinition
+            known = [info.alias or name for name, info in model.model_fields.items()]
+            close = difflib.get_close_matches(str(path[-1])[:40].lower(), known, 1)
+            hint = f'did you mean "{close[0]}"?' if close else f"the fields are {', '.join(known)}"
+            return f"{owner}unknown field {quoted(field)}; {hint}"
+        case "missing":
+            return f'{owner}field "{field}" is required'
+        case "value_error":
+            return f"{owner}{error['ctx']['error']}"
+        case "model_type":
+            return f"{owner}{field or ('it' if owner else 'a definition')} must be a JSON object"
+        case "too_long" if not owner:
+            return f"{field}: at most {error['ctx']['max_length']:,} are allowed, but there are {len(error['input']):,}"
+        case "too_short" if field == "lines":
+            return "lines is empty; leave the field out if any pair of buses may be joined"
+        case _ if model is LineDefinition and path[0] in ("r", "x"):
+            return f"{owner}{path[0]} must be a finite number, or a matrix of them with a row for each phase"
+    demand = error["msg"].removeprefix("Input ")
+    return f"{owner}{field}: {demand[0].lower()}{demand[1:]}, but is {quoted(error['input'])}"
+
+
+def _name_of(collection: str, index: int, item: Any) -> str:
+    match collection, item:
+        case "buses", {"id": str(name)}:
+            return f"bus {quoted(name)}"
+        case "lines", {"from": str(start), "to": str(end)}:
+            return f"line {quoted(start)}–{quoted(end)}"
+    return f"{collection}[{index}]"
