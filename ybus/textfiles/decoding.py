@@ -7,7 +7,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ybus.refusal import Refusal
@@ -39,6 +39,18 @@ _NOT_TEXT = {
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # Western words hold an accent or two. Other scripts come out of Windows-1252 as long runs of them.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}")
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[tuple[io.BufferedReader, io.BufferedReader | gzip.GzipFile]]:
+    """The file as it is on disk, and its content, which differs if it is compressed."""
+    try:
+        with io.BufferedReader(io.FileIO(path), _HEAD_BYTES) as raw:
+            yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise Refusal(f"{path}: the gzip data is damaged or cut short") from None
+    except OSError as error:
+        raise Refusal(f"cannot read {path}: {error.strerror or error}") from None
 
 
 class TextFile:
@@ -75,10 +87,6 @@ class TextFile:
                     yield line if line.isascii() else self._repair(line, number)
         except UnicodeError as error:
             raise Refusal(f"{self.path} is not valid {getattr(error, 'encoding', self._encoding)} text") from None
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise Refusal(f"{self.path}: the gzip data is damaged or cut short after line {number}") from None
-        except OSError as error:
-            raise Refusal(f"cannot read {self.path}: {error.strerror or error}") from None
 
     def refusal(self, line: int, cause: str) -> Refusal:
         return Refusal(f"{self.path}, line {line}: {cause}")
@@ -88,13 +96,10 @@ class TextFile:
         return self.guessed_line is not None and _NOT_WESTERN.search(text) is not None
 
     def _open(self, stack: ExitStack) -> io.TextIOWrapper:
-        raw = stack.enter_context(io.BufferedReader(io.FileIO(self.path), _HEAD_BYTES))
+        raw, stream = stack.enter_context(open_bytes(self.path))
         if raw.seekable():
             self._raw = raw
             stack.callback(self._stop_tracking)
-        stream: io.BufferedReader | gzip.GzipFile = raw
-        if raw.peek(2).startswith(b"\x1f\x8b"):
-            stream = stack.enter_context(gzip.GzipFile(fileobj=raw))
         encoding = self._detect(stream.peek(_HEAD_BYTES))
         errors = "surrogateescape" if encoding.startswith("utf-8") and not self._encoding else "strict"
         try:
