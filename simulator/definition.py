@@ -77,7 +77,7 @@ def _limits(grid: Grid, bus: Bus, units: str) -> dict[str, float]:
         return {}
     limits = {"v_min": bus.v_min, "v_max": bus.v_max}
     if bus.der is not None:
-        power = grid.base_mva if units == "si" else 1.0
+        power = grid.base_mw if units == "si" else 1.0
         limits |= {name: power * value for name in _DER_LIMITS if (value := getattr(bus.der, name)) is not None}
         if bus.der.v_step is not None:
             limits["v_step"] = bus.der.v_step

@@ -84,7 +84,7 @@ def generated_feeder(
 
     # DERs go to the ends of the feeder, where their probing reaches the most lines.
     for bus in order[::-1][:ders]:
-        rating = 0.2 * total / max(ders, 2) * (len(phases[bus]) or 3) / 3
+        rating = 0.2 * total / max(ders, 2) * (len(phases[bus]) or 1)
         buses[bus] = replace(buses[bus], der=Der(p=rating / 2, spread=0.2, q_min=-2 * rating, q_max=2 * rating))
     if shunts:
         buses[order[-1]] = replace(buses[order[-1]], shunt=0.02j * total)

@@ -1,7 +1,7 @@
 """A grid as it truly is. Everything is per unit.
 
 A node is one phase of one bus, or the whole bus in a balanced grid. A node's power v·conj(i) is in units of a third
-of `base_mva` in a grid with phases, while a DER's `p` and `q` are totals in units of `base_mva` itself.
+of `base_mva` in a grid with phases. A bus's power, and so a DER's `p` and `q`, is the sum over its nodes.
 """
 
 from collections.abc import Iterable
@@ -131,6 +131,11 @@ class Grid:
     @property
     def three_phase(self) -> bool:
         return bool(self.buses[0].phases)
+
+    @property
+    def base_mw(self) -> float:
+        """One per unit of power, in MW."""
+        return self.base_mva / 3 if self.three_phase else self.base_mva
 
     @property
     def ders(self) -> dict[str, Der]:

@@ -71,7 +71,7 @@ class Profiles:
             if grid.kind(bus) in ("slack", "junction"):
                 raise SimulationError(f'bus "{bus}" is a {grid.kind(bus)}, so it cannot follow a load profile')
             nodes = grid.bus_nodes(bus)
-            active[:, nodes] = kw[:, None] / (1e3 * grid.base_mva) * (3 / len(nodes) if grid.three_phase else 1)
+            active[:, nodes] = kw[:, None] / (1e3 * grid.base_mw * len(nodes))
             steady[nodes] = 0
         return active, steady
 

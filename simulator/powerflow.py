@@ -9,7 +9,8 @@ import numpy as np
 
 from simulator.grid import BoolArray, ComplexArray, Grid, RealArray, SimulationError
 
-_TOLERANCE = 1e-10
+# On the last step in voltage. It only bounds how closely loads are met, since the currents are computed as Y v.
+_TOLERANCE = 1e-8
 _CHORD_STEPS = 25
 _NEWTON_STEPS = 50
 # Longer Newton steps from a flat start can land on the low-voltage solution.
@@ -35,6 +36,7 @@ class PowerFlow:
         reduced = y[self._free] + y[np.ix_(self._free, dead)] @ self._induced
         self._y = reduced[:, self._free]
         self._y_slack = reduced[:, self._slack] @ grid.flat_voltage[self._slack]
+        self._fed = np.flatnonzero(self._y_slack)
         self._typical: tuple[RealArray, RealArray] | None = None
 
     def solve(self, s: ComplexArray, target: RealArray, slack: RealArray) -> tuple[ComplexArray, ComplexArray]:
@@ -42,7 +44,7 @@ class PowerFlow:
         v = np.zeros(s.shape, complex)
         v[:, self._slack] = np.outer(slack, self._grid.flat_voltage[self._slack])
         if len(self._free):
-            x = self._solve_free(s[:, self._free], target[self._free][self._regulated], slack)
+            x = self._solve_free(s.take(self._free, axis=1), target[self._free][self._regulated], slack)
             v[:, self._free] = self._voltages(x)
         v[:, self._dead] = v @ self._induced.T
         return v, v @ self._grid.admittance
@@ -69,7 +71,7 @@ class PowerFlow:
     def _newton(self, x: RealArray, s: ComplexArray, target: RealArray, slack: float) -> tuple[RealArray, RealArray]:
         for _ in range(_NEWTON_STEPS):
             try:
-                inverse = np.linalg.inv(self._jacobian(x, s)).astype(float)
+                inverse = np.linalg.inv(self._jacobian(x, s))
             except np.linalg.LinAlgError:
                 break
             step = inverse @ self._mismatch(x[None], s[None], target, np.array([slack]))[0]
@@ -90,8 +92,13 @@ class PowerFlow:
 
     def _mismatch(self, x: RealArray, s: ComplexArray, target: RealArray, slack: RealArray) -> RealArray:
         v = self._voltages(x)
-        current = v @ self._y.T + np.outer(slack, self._y_slack) - np.conj(self._injections(x, s) / v)
-        return np.hstack([np.ascontiguousarray(current).view(float), np.abs(v[:, self._regulated]) - target])
+        mismatch = np.empty_like(x)
+        current = self._voltages(mismatch)
+        current[:] = v @ self._y.T
+        current[:, self._fed] += np.outer(slack, self._y_slack[self._fed])
+        current -= np.conj(self._injections(x, s) / v)
+        mismatch[:, 2 * len(self._free) :] = np.abs(v[:, self._regulated]) - target
+        return mismatch
 
     def _jacobian(self, x: RealArray, s: ComplexArray) -> RealArray:
         v, held, size = self._voltages(x), self._regulated, 2 * len(self._free)

@@ -136,7 +136,7 @@ class Simulation:
         target = np.full(len(grid.nodes), np.nan)
         for (bus, der), draw in zip(ders.items(), draws.T[1:], strict=True):
             nodes = grid.bus_nodes(bus)
-            share = 3 / len(nodes) if grid.three_phase else 1
+            share = 1 / len(nodes)
             s[:, nodes] += share * (der.p * (1 + der.spread * draw[:, None]) + 1j * der.q)
             order = None if der.control == "fixed" else self._setpoints.get(bus)
             if order is None:
