@@ -55,7 +55,7 @@ def generated_feeder(
     rng, style = np.random.default_rng(seed), _LEVELS[level]
     parents, phases = _grow_tree(nodes, three_phase, rng)
     children = np.bincount(parents[1:], minlength=len(parents))
-    order = sorted(rng.permutation(np.arange(1, len(parents))), key=lambda bus: -min(children[bus], 2))
+    order = sorted(rng.permutation(np.arange(1, len(parents))), key=lambda bus: -min(int(children[bus]), 2))
     if junctions + ders > len(order) or junctions == len(order) or short_lines > len(order):
         raise SimulationError(f"{len(parents)} buses are too few for so many junctions, DERs or short lines")
     idle = {0, *order[:junctions]}

@@ -95,7 +95,7 @@ class Line:
     def admittance(self) -> ComplexArray:
         """The series admittance now: the negative of the line's block of Y."""
         z, kept = self.impedance, np.ix_(self.conducting, self.conducting)
-        y = np.zeros_like(z)
+        y = np.zeros(z.shape, complex)
         y[kept] = np.linalg.inv(z[kept])
         return y
 

@@ -57,10 +57,10 @@ class Meters:
             grid.bus(bus)
         self._rng = rng
         deviations = np.array([astuple(metering.bus_noise.get(bus, metering.noise)) for bus, _ in grid.nodes])
-        self._magnitude, degrees, absolute = np.vstack([deviations[:, :3], deviations[:, 3:]]).T
-        self._angle = np.radians(degrees)
+        magnitude, degrees, absolute = np.vstack([deviations[:, :3], deviations[:, 3:]]).T
         self._floored = np.flatnonzero(absolute)
-        self._floor = absolute[self._floored]
+        relative = np.column_stack([magnitude, np.radians(degrees)]).ravel()
+        self._deviations = np.concatenate([relative, absolute[self._floored].repeat(2)])
 
         ratio, angle = rng.uniform(-1, 1, (2, len(absolute))) * (metering.transformer_class or 0)
         self.gain: ComplexArray = (1 + ratio / 100) * np.exp(1j * np.radians(angle * _DEGREES_PER_CLASS))
@@ -71,11 +71,10 @@ class Meters:
         """Readings of the (m, 2n) `exact` phasors, with NaN where there is no meter."""
         channels = exact.shape[1]
         # One draw, row by row, so that the noise does not depend on how samples are split into batches.
-        draws = self._rng.standard_normal((len(exact), 2 * (channels + len(self._floored))))
-        size, angle = 1 + self._magnitude * draws[:, :channels], self._angle * draws[:, channels : 2 * channels]
-        readings = np.empty_like(exact)
-        readings.real, readings.imag = size * np.cos(angle), size * np.sin(angle)
-        readings *= exact * self.gain
-        readings[:, self._floored] += self._floor * draws[:, 2 * channels :].view(complex)
+        errors = (self._rng.standard_normal((len(exact), len(self._deviations))) * self._deviations).view(complex)
+        # exp(w) to second order, for w = magnitude error + j·angle error: what is left out is far below the noise.
+        w = errors[:, :channels]
+        readings: ComplexArray = exact * self.gain * (1 + w * (1 + 0.5 * w))
+        readings[:, self._floored] += errors[:, channels:]
         readings[:, self._absent] = complex(np.nan, np.nan)
         return readings

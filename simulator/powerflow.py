@@ -71,7 +71,7 @@ class PowerFlow:
     def _newton(self, x: RealArray, s: ComplexArray, target: RealArray, slack: float) -> tuple[RealArray, RealArray]:
         for _ in range(_NEWTON_STEPS):
             try:
-                inverse = np.linalg.inv(self._jacobian(x, s))
+                inverse = np.asarray(np.linalg.inv(self._jacobian(x, s)), float)
             except np.linalg.LinAlgError:
                 break
             step = inverse @ self._mismatch(x[None], s[None], target, np.array([slack]))[0]
