@@ -79,7 +79,9 @@ class PowerFlow:
             x = x - step * _LONGEST_STEP / max(length, _LONGEST_STEP)
             if length < _TOLERANCE:
                 return x, inverse
-        raise SimulationError(f'the power flow of grid "{self._grid.name}" has no solution: it cannot carry this load')
+        raise SimulationError(
+            f'no solution was found for the power flow of grid "{self._grid.name}"; is it overloaded?'
+        )
 
     def _voltages(self, x: RealArray) -> ComplexArray:
         return x[..., : 2 * len(self._free)].view(complex)

@@ -91,5 +91,5 @@ def test_every_sample_of_a_wildly_varying_batch_meets_its_loads():
 
 
 def test_a_load_that_the_grid_cannot_carry_is_refused():
-    with pytest.raises(SimulationError, match="no solution"):
+    with pytest.raises(SimulationError, match="no solution was found"):
         Simulation(feeder_33().with_bus("18", load=5.0)).run()
