@@ -1,0 +1,19 @@
+"""The Python client of the service."""
+
+from ybus.client.client import Client
+from ybus.client.connection import ClientError
+from ybus.client.replies import Ack, Admittance, Event, Line, Problem, Rejection, Setpoint, Setpoints, Topology
+
+__all__ = [
+    "Ack",
+    "Admittance",
+    "Client",
+    "ClientError",
+    "Event",
+    "Line",
+    "Problem",
+    "Rejection",
+    "Setpoint",
+    "Setpoints",
+    "Topology",
+]

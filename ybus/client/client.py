@@ -1,0 +1,219 @@
+"""One client for the three kinds of user: gateways send, controllers poll, and operators read."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+from urllib.parse import quote
+
+import httpx
+from numpy.typing import ArrayLike
+from pydantic import TypeAdapter, ValidationError
+
+from ybus.client.connection import ClientError, Connection, patiently
+from ybus.client.encoding import as_batch, binary_rows, json_samples
+from ybus.client.replies import Ack, Admittance, Event, Events, Reply, Setpoint, Setpoints, Topology
+
+if TYPE_CHECKING:
+    from ybus.client.stream import Stream
+
+# At most 50 bytes each as JSON, so a request stays far below the service's 16 MiB.
+_PHASORS_PER_REQUEST = 100_000
+_LONG_POLL_SECONDS = 20.0
+_SHORTEST_TIMEOUT_SECONDS = 0.05
+_DOCUMENT = TypeAdapter(dict[str, Any])
+
+R = TypeVar("R", bound=Reply)
+
+
+def feeder_path(feeder: str, route: str = "") -> str:
+    if not feeder.strip(".") or "/" in feeder:
+        raise ClientError("invalid_feeder_id", f"{feeder!r} cannot be a feeder's id")
+    return f"/v1/feeders/{quote(feeder, safe='', errors='replace')}{route}"
+
+
+class Client:
+    """A connection to the service at `url`, by default `YBUS_URL` or else this machine's port 8000.
+
+    `token` defaults to `YBUS_TOKEN`. While the service is away or its backlog is full, a call is repeated for up to
+    `patience` seconds; a sample sent twice counts once. Every failure is a `ClientError`.
+    """
+
+    def __init__(
+        self, url: str | None = None, token: str | None = None, *, timeout: float = 60.0, patience: float = 30.0
+    ) -> None:
+        self.patience = patience
+        self._connection = Connection(url, token, timeout)
+        self._node_counts: dict[str, int] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def url(self) -> str:
+        return str(self._connection.url).rstrip("/")
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def feeders(self) -> list[dict[str, Any]]:
+        """Each feeder's id, status and number of samples."""
+        return list(self._document("GET", "/v1/feeders")["feeders"])
+
+    def declare(self, feeder: str, definition: Mapping[str, Any], *, reset: bool = False) -> None:
+        """Create a feeder or change it. `reset` discards what it has learnt."""
+        self._node_counts.pop(feeder, None)
+        self._request("PUT", feeder_path(feeder), json=dict(definition), params={"reset": reset})
+
+    def definition(self, feeder: str) -> dict[str, Any]:
+        return self._document("GET", feeder_path(feeder))
+
+    def delete(self, feeder: str) -> None:
+        self._request("DELETE", feeder_path(feeder))
+
+    def send(
+        self,
+        feeder: str,
+        t: ArrayLike,
+        v: ArrayLike | None = None,
+        i: ArrayLike | None = None,
+        *,
+        buses: Sequence[str] | None = None,
+    ) -> Ack:
+        """Store one sample, or a row of `v` and `i` for each of `t`, in the feeder's units. NaN is missing.
+
+        With `buses`, the phasors are one device's share, and cover only the nodes of those buses.
+        """
+        if isinstance(buses, str):
+            raise TypeError("buses must be a list of bus ids")
+        times, batch = as_batch(t, v, i)
+        width = next(iter(batch.values())).shape[1]
+        size = max(1, _PHASORS_PER_REQUEST // (2 * width + 1 + 4 * len(buses or ())))
+        accepted, rejected, first = 0, [], 0
+        while first < len(times):
+            # Binary rows carry no length, so rows of the wrong width could pass for fewer or more samples.
+            # They are used only once the service has accepted this width as JSON.
+            binary = buses is None and len(batch) == 2 and self._node_counts.get(feeder) == width
+            rows = slice(first, first + (size if binary or buses is not None else min(size, 100)))
+            part = {name: values[rows] for name, values in batch.items()}
+            body = binary_rows(times[rows], **part) if binary else json_samples(times[rows], part, buses)
+            headers = {"Content-Type": "application/octet-stream" if binary else "application/json"}
+            ack = self._reply(
+                Ack, self._request("POST", feeder_path(feeder, "/samples"), content=body, headers=headers)
+            )
+            if buses is None:
+                self._node_counts[feeder] = width
+            accepted += ack.accepted
+            rejected += [each.model_copy(update={"index": first + each.index}) for each in ack.rejected]
+            first = rows.stop
+        return Ack(accepted=accepted, rejected=rejected)
+
+    def stream(self, feeder: str) -> "Stream":
+        """A WebSocket for the feeder's whole samples, to be used in a `with` block."""
+        from ybus.client.stream import Stream
+
+        return Stream(self._connection, feeder_path(feeder, "/stream"), self.patience)
+
+    def setpoints(self, feeder: str, *, fresh: bool = False) -> Setpoints:
+        return self._read(Setpoints, feeder, "/setpoints", fresh=fresh)
+
+    def follow_setpoints(self, feeder: str, interval: float = 1.0) -> Iterator[list[Setpoint]]:
+        """The setpoints in force, about every `interval` seconds and for ever.
+
+        The list is empty on a hold, and as soon as the last reply expires with no newer one: use local control then.
+        """
+        path = feeder_path(feeder, "/setpoints")
+        setpoints: list[Setpoint] = []
+        expiry = 0.0
+        while True:
+            asked = time.monotonic()
+            timeout = max(expiry - asked, _SHORTEST_TIMEOUT_SECONDS) if setpoints else None
+            try:
+                reply = self._reply(Setpoints, self._connection.request("GET", path, timeout=timeout))
+                setpoints, expiry = reply.setpoints, asked + reply.valid_for
+            except ClientError as error:
+                if not error.temporary:
+                    yield []
+                    raise
+            if time.monotonic() >= expiry:
+                setpoints = []
+            yield setpoints
+            wake = min(asked + interval, expiry) if setpoints else asked + interval
+            time.sleep(max(0.0, wake - time.monotonic()))
+
+    def pause(self, feeder: str) -> None:
+        """Stop probing: setpoints hold until `resume`."""
+        self._request("POST", feeder_path(feeder, "/setpoints/pause"))
+
+    def resume(self, feeder: str) -> None:
+        self._request("POST", feeder_path(feeder, "/setpoints/resume"))
+
+    def admittance(self, feeder: str, *, fresh: bool = False) -> Admittance:
+        """Ŷ. With `fresh`, this and every other read reflects all the samples acknowledged so far."""
+        return self._read(Admittance, feeder, "/admittance", fresh=fresh)
+
+    def topology(self, feeder: str, *, fresh: bool = False) -> Topology:
+        return self._read(Topology, feeder, "/topology", fresh=fresh)
+
+    def counters(self, feeder: str, *, fresh: bool = False) -> dict[str, Any]:
+        return self._document("GET", feeder_path(feeder, "/counters"), params={"fresh": fresh})
+
+    def model(self, feeder: str, format: Literal["pandapower", "matpower", "opendss"], *, fresh: bool = False) -> str:
+        """The identified network, as the text of a file for that tool."""
+        return self._request("GET", feeder_path(feeder, "/model"), params={"format": format, "fresh": fresh}).text
+
+    def events(
+        self, feeder: str, *, after: int | str | None = None, wait: float = 0, fresh: bool = False
+    ) -> list[Event]:
+        """Every event after the one with the id `after`, oldest first. With none, waits up to `wait` seconds."""
+        events: list[Event] = []
+        deadline = time.monotonic() + wait
+        while True:
+            left = 0 if events else min(max(deadline - time.monotonic(), 0), _LONG_POLL_SECONDS)
+            cursor = events[-1].id if events else after
+            params = {"wait": round(left, 3), "fresh": fresh and not events} | (
+                {} if cursor is None else {"after": cursor}
+            )
+            timeout = self._connection.timeout + left
+            response = self._request("GET", feeder_path(feeder, "/events"), params=params, timeout=timeout)
+            page = self._reply(Events, response).events
+            if not page and (events or time.monotonic() >= deadline):
+                return events
+            events += page
+
+    def follow_events(self, feeder: str, *, after: int | str | None = None) -> Iterator[Event]:
+        """Each event once, in order and for ever. It outlasts any absence of the service."""
+        while True:
+            try:
+                for event in self.events(feeder, after=after, wait=_LONG_POLL_SECONDS):
+                    after = event.id
+                    yield event
+            except ClientError as error:
+                if not error.temporary:
+                    raise
+                time.sleep(max(error.retry_after, 1.0))
+
+    def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
+        return patiently(lambda: self._connection.request(method, path, **options), self.patience)
+
+    def _read(self, kind: type[R], feeder: str, route: str, *, fresh: bool) -> R:
+        return self._reply(kind, self._request("GET", feeder_path(feeder, route), params={"fresh": fresh}))
+
+    def _reply(self, kind: type[R], response: httpx.Response) -> R:
+        try:
+            return kind.model_validate_json(response.content)
+        except ValidationError as error:
+            raise self._not_ours(response) from error
+
+    def _document(self, method: str, path: str, **options: Any) -> dict[str, Any]:
+        response = self._request(method, path, **options)
+        try:
+            return _DOCUMENT.validate_json(response.content)
+        except ValidationError as error:
+            raise self._not_ours(response) from error
+
+    def _not_ours(self, response: httpx.Response) -> ClientError:
+        detail = f"{self._connection.url} answered, but not as the ybus service does"
+        return ClientError("unexpected_reply", detail, response.status_code)

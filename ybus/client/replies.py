@@ -1,0 +1,112 @@
+"""The service's replies as a client reads them. Numbers are per unit.
+
+Only the fields that every release sends are declared. The others, such as `r_ohm`, are kept as attributes, so that a
+newer service never breaks an older client.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+Value = float | list[list[float]]
+"""A number, or a matrix over a line's phases."""
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+    def document(self) -> dict[str, Any]:
+        """The JSON that the service sent."""
+        return self.model_dump(mode="json", by_alias=True, exclude_unset=True)
+
+
+class Rejection(Reply):
+    index: int
+    code: str
+    detail: str
+
+
+class Ack(Reply):
+    """`accepted` samples are stored. Each of the others is in `rejected`, by its index in the call."""
+
+    accepted: int
+    rejected: list[Rejection]
+
+
+class Admittance(Reply):
+    nodes: list[Any]
+    g: list[list[float]]
+    b: list[list[float]]
+    samples: int
+    t: float | None = None
+
+    @property
+    def matrix(self) -> NDArray[np.complex128]:
+        return np.asarray(np.array(self.g) + 1j * np.array(self.b), complex)
+
+
+class Problem(Reply):
+    code: str
+    detail: str
+    bus: str | None = None
+
+
+class Line(Reply):
+    """`state` is closed, open or unknown. A value that is not known is None."""
+
+    from_bus: str = Field(alias="from")
+    to_bus: str = Field(alias="to")
+    state: str
+    g: Value | None = None
+    b: Value | None = None
+    g_std: Value | None = None
+    b_std: Value | None = None
+    r: Value | None = None
+    x: Value | None = None
+
+
+class Topology(Reply):
+    """`status` is learning, settled or inconsistent."""
+
+    status: str
+    problems: list[Problem]
+    expected_error: float | None = None
+    lines: list[Line]
+
+
+class Event(Reply):
+    """Something that happened at `t`, and was proved by the sample at `detected_t`."""
+
+    id: int | str
+    kind: str
+    t: float
+    detected_t: float
+    from_bus: str | None = Field(None, alias="from")
+    to_bus: str | None = Field(None, alias="to")
+    bus: str | None = None
+    before: Any = None
+    after: Any = None
+
+
+class Events(Reply):
+    events: list[Event]
+
+
+class Setpoint(Reply):
+    bus: str
+    v: float
+    p: float
+    q: float
+
+
+class Setpoints(Reply):
+    """`status` is starting, optimal or hold. The setpoints may be used for `valid_for` seconds."""
+
+    status: str
+    reason: str | None = None
+    round: int | None = None
+    t: float | None = None
+    valid_for: float
+    setpoints: list[Setpoint]

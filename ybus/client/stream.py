@@ -1,0 +1,79 @@
+"""Samples over a WebSocket."""
+
+import json
+import socket
+from contextlib import ExitStack
+from typing import Self
+
+import httpx
+from numpy.typing import ArrayLike
+from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.sync.client import ClientConnection, connect
+
+from ybus.client.connection import LOOPBACK_HOSTS, ClientError, Connection, patiently
+from ybus.client.encoding import as_batch, binary_rows, json_samples
+from ybus.client.replies import Ack
+
+_TEMPORARY_CODES = ("backlog_full", "unavailable")
+
+
+class Stream:
+    """Sends one message at a time. One that is not acknowledged is sent again, on a new socket if need be."""
+
+    def __init__(self, connection: Connection, path: str, patience: float) -> None:
+        self._connection, self._path, self._patience = connection, path, patience
+        self._socket: ClientConnection | None = None
+        self._open = ExitStack()
+        self._node_count: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._socket = None
+        self._open.close()
+
+    def send(self, t: ArrayLike, v: ArrayLike, i: ArrayLike) -> Ack:
+        """Like `Client.send`, as one message of at most 16 MiB."""
+        times, batch = as_batch(t, v, i)
+        width = batch["v"].shape[1]
+        # As in `Client.send`, JSON first lets the service check the width.
+        message = (
+            binary_rows(times, **batch) if width == self._node_count else json_samples(times, batch, None).decode()
+        )
+        ack = patiently(lambda: self._exchange(message), self._patience)
+        self._node_count = width
+        return ack
+
+    def _exchange(self, message: str | bytes) -> Ack:
+        try:
+            self._socket = self._socket or self._connect()
+            self._socket.send(message)
+            reply = json.loads(self._socket.recv(self._connection.timeout))
+        except InvalidStatus as error:
+            answer = error.response
+            headers = list(answer.headers.raw_items())
+            response = httpx.Response(answer.status_code, headers=headers, content=bytes(answer.body or b""))
+            raise self._connection.refusal(response) from error
+        except (OSError, WebSocketException) as error:
+            self.close()
+            raise self._connection.unreachable(error) from error
+        if reply["type"] == "error":
+            raise ClientError(reply["code"], reply["detail"], temporary=reply["code"] in _TEMPORARY_CODES)
+        return Ack(accepted=reply["accepted"], rejected=reply["rejected"])
+
+    def _connect(self) -> ClientConnection:
+        url, timeout = self._connection.url, self._connection.timeout
+        direct = None
+        if url.host in LOOPBACK_HOSTS:
+            # With a socket of our own, no proxy from the environment is tried.
+            direct = socket.create_connection((url.host, url.port or (443 if url.scheme == "https" else 80)), timeout)
+            direct.settimeout(None)
+        address = "ws" + str(url).removeprefix("http").rstrip("/") + self._path
+        headers = self._connection.headers
+        return self._open.enter_context(
+            connect(address, sock=direct, additional_headers=headers, open_timeout=timeout, compression=None)
+        )

@@ -1,0 +1,106 @@
+"""The service's replies as text for a terminal. Names from users are printed as they are, never as markup."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from rich.cells import cell_len
+
+from ybus.client import Event, Line, Setpoints, Topology
+from ybus.textfiles.decoding import printable
+
+_ABSENT = "-"
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int) -> str:
+    """Aligned columns: the first `text_columns` to the left, and the numbers after them to the right."""
+    cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+
+    def padded(column: int, cell: str) -> str:
+        padding = " " * (widths[column] - cell_len(cell))
+        return cell + padding if column < text_columns else padding + cell
+
+    return "\n".join("  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells)
+
+
+def percent(fraction: float | None) -> str:
+    if fraction is None:
+        return _ABSENT
+    return f"{100 * fraction:.3g} %" if fraction < 9.99 else "> 999 %"
+
+
+def moment(t: float | None) -> str:
+    if t is None:
+        return _ABSENT
+    try:
+        return datetime.fromtimestamp(t, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    except (OverflowError, ValueError, OSError):
+        return f"{t:g} s"
+
+
+def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
+    rows = (
+        (
+            feeder["id"],
+            feeder["status"],
+            moment(feeder.get("t")),
+            str(feeder.get("nodes", _ABSENT)),
+            f"{feeder.get('samples') or 0:,}",
+            percent(feeder.get("expected_error")),
+            str(feeder.get("problems", _ABSENT)),
+        )
+        for feeder in feeders
+    )
+    headings = ("feeder", "status", "newest sample", "nodes", "samples", "expected error", "problems")
+    return table(headings, rows, text_columns=3)
+
+
+def verdict(topology: Topology) -> str:
+    lines = [f"{topology.status}, expected error {percent(topology.expected_error)}"]
+    lines += [f"problem ({problem.code}): {problem.detail}" for problem in topology.problems]
+    return "\n".join(map(printable, lines))
+
+
+def lines_table(topology: Topology) -> str:
+    """A row for each line, or for each phase of one with its self-impedance. In ohms if the feeder is in SI."""
+    ohms = any(getattr(line, "r_ohm", None) is not None for line in topology.lines)
+    unit = "ohm" if ohms else "pu"
+    headings = ("from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty")
+    return table(headings, (row for line in topology.lines for row in _line_rows(line, ohms)), text_columns=3)
+
+
+def counters_text(counters: Mapping[str, Any]) -> str:
+    counts = (f"{name.replace('_', ' ')} {value:,}" for name, value in counters.items() if type(value) is int)
+    return ", ".join(counts)
+
+
+def setpoints_text(reply: Setpoints) -> str:
+    heading = printable(f"setpoints: {reply.status}" + (f" ({reply.reason})" if reply.reason else ""))
+    rows = [(each.bus, f"{each.v:.4f}", f"{each.p:.4f}", f"{each.q:.4f}") for each in reply.setpoints]
+    return heading + ("\n" + table(("bus", "v (pu)", "p (pu)", "q (pu)"), rows, text_columns=1) if rows else "")
+
+
+def what_happened(event: Event) -> str:
+    subject = event.bus or (f"{event.from_bus} – {event.to_bus}" if event.from_bus is not None else "")
+    if candidates := getattr(event, "candidates", None):
+        subject = "one of " + ", ".join(f"{line['from']} – {line['to']}" for line in candidates)
+    return event.kind.replace("_", " ") + (f": {subject}" if subject else "")
+
+
+def event_text(event: Event) -> str:
+    return printable(f"{moment(event.t)}  {what_happened(event)}  (proved {event.detected_t - event.t:.4g} s later)")
+
+
+def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:
+    r, x = (getattr(line, name + ("_ohm" if ohms else ""), None) for name in "rx")
+    if r is None or x is None:
+        return [(line.from_bus, line.to_bus, line.state, _ABSENT, _ABSENT, _ABSENT)]
+    size, spread = np.hypot(line.g or 0, line.b or 0), np.hypot(line.g_std or 0, line.b_std or 0)
+    relative = float(np.linalg.norm(spread) / np.linalg.norm(size)) if np.any(size) and np.any(spread) else None
+    phases = [f" ({phase})" for phase in getattr(line, "phases", None) or ""] or [""] * len(np.atleast_2d(r))
+    return [
+        (line.from_bus, line.to_bus + phase, line.state, f"{r_self:.4g}", f"{x_self:.4g}", percent(relative))
+        for phase, r_self, x_self in zip(phases, np.atleast_2d(r).diagonal(), np.atleast_2d(x).diagonal(), strict=True)
+    ]

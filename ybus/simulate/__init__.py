@@ -1,0 +1,1 @@
+"""A simulated grid in a closed loop with the service."""

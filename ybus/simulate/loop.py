@@ -1,0 +1,108 @@
+"""Sends a simulation's samples, and obeys the setpoints that come back."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from simulator import Samples, Simulation
+from simulator.grid import ComplexArray, RealArray
+from ybus.client import Ack, Client, ClientError
+from ybus.simulate.scenario import Change
+
+Send = Callable[[RealArray, ComplexArray, ComplexArray], Ack | None]
+
+_SHORTEST_PACE_SECONDS = 0.05
+_PHASORS_PER_BATCH = 30_000
+
+
+class Loop:
+    """A simulation as the feeder `feeder`, declared by `definition`.
+
+    A `paced` loop keeps to the wall clock and uses whichever setpoints are ready. Otherwise it runs at full speed
+    and waits for each round's setpoints, so the result does not depend on the machine.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        feeder: str,
+        simulation: Simulation,
+        definition: Mapping[str, Any],
+        send: Send,
+        *,
+        paced: bool,
+        obey: bool = True,
+        changes: Iterable[Change] = (),
+    ) -> None:
+        self.client, self.feeder, self.simulation = client, feeder, simulation
+        self.paced = paced
+        self.changes = sorted(changes, key=lambda change: change.step)
+        self.rounds: Counter[str] = Counter()
+        """How often the setpoints had each status, or held for each reason."""
+        self.setpoint_range: dict[str, tuple[float, float]] = {}
+        self.voltage_range = math.inf, 0.0
+        """Of the true voltages, at every energised node."""
+        self._send = send
+        self._obey = obey and any(der.control != "fixed" for der in simulation.grid.ders.values())
+        self._expiry = math.inf
+        period = definition.get("design", {}).get("period", 1.0)
+        self._round = max(1, round(period * simulation.rate))
+        grid, si = simulation.grid, definition["units"] == "si"
+        loads = {bus["id"] for bus in definition["buses"] if bus.get("current") == "load"}
+        self._volts = grid.base_volts if si else 1.0
+        self._amps = np.array([-1 if bus in loads else 1 for bus, _ in grid.nodes]) * (grid.base_amps if si else 1)
+
+    def run(self, steps: int | None) -> Iterator[list[Change]]:
+        """Advance until `steps` samples have been taken in all. After each batch, yields the changes made before it."""
+        simulation = self.simulation
+        origin = time.monotonic() - simulation.count / simulation.rate
+        while steps is None or simulation.count < steps:
+            due = [change for change in self.changes if change.step == simulation.count]
+            for change in due:
+                change.apply(simulation)
+            count = self._batch_size(steps)
+            if self.paced:
+                time.sleep(max(0.0, origin + (simulation.count + count - 1) / simulation.rate - time.monotonic()))
+                if time.monotonic() > self._expiry:
+                    simulation.obey([])
+            self._deliver(simulation.run(count))
+            if self._obey and simulation.count % self._round == 0:
+                self._take_setpoints()
+            yield due
+
+    def _batch_size(self, steps: int | None) -> int:
+        done = self.simulation.count
+        limits = [_PHASORS_PER_BATCH // len(self.simulation.grid.nodes)]
+        limits += [change.step - done for change in self.changes if change.step > done]
+        if steps is not None:
+            limits.append(steps - done)
+        if self.paced:
+            limits.append(math.ceil(_SHORTEST_PACE_SECONDS * self.simulation.rate))
+        if self._obey:
+            limits.append(self._round - done % self._round)
+        return min(limits)
+
+    def _deliver(self, samples: Samples) -> None:
+        ack = self._send(samples.t, samples.v * self._volts, samples.i * self._amps)
+        if ack is not None and ack.rejected:
+            raise ClientError(ack.rejected[0].code, f"the service rejected {ack.rejected[0].detail}")
+        magnitudes = np.abs(samples.true_v[:, self.simulation.grid.energised])
+        self.voltage_range = _widened(self.voltage_range, magnitudes.min(), magnitudes.max())
+
+    def _take_setpoints(self) -> None:
+        asked = time.monotonic()
+        reply = self.client.setpoints(self.feeder, fresh=not self.paced)
+        self._expiry = asked + reply.valid_for
+        self.simulation.obey(reply.setpoints)
+        self.rounds[reply.status if reply.status != "hold" else f"hold ({reply.reason})"] += 1
+        for setpoint in reply.setpoints:
+            so_far = self.setpoint_range.get(setpoint.bus, (setpoint.v, setpoint.v))
+            self.setpoint_range[setpoint.bus] = _widened(so_far, setpoint.v, setpoint.v)
+
+
+def _widened(span: tuple[float, float], low: float, high: float) -> tuple[float, float]:
+    return min(span[0], float(low)), max(span[1], float(high))

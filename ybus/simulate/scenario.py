@@ -1,0 +1,123 @@
+"""The grid, loads and mishaps that the command line names."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import simulator
+from simulator import Gaussian, Grid, Households, Profiles, Simulation
+from simulator.loads import Loads
+from ybus.networks import ImportedNetwork, read_network
+from ybus.refusal import Refusal
+from ybus.textfiles import read_numbers
+from ybus.textfiles.decoding import TextFile, fold, quoted
+from ybus.textfiles.tables import Table
+
+_GRIDS: dict[str, Callable[[], Grid]] = {
+    "t": simulator.grid_t,
+    "d": simulator.grid_d,
+    "33": simulator.feeder_33,
+    "33-meshed": partial(simulator.feeder_33, meshed=True),
+    "ieee13": simulator.ieee_13,
+}
+_GENERATED = re.compile(r"(mv|lv)(3?)-(\d{1,9})")
+_TIME_HEADINGS = ("t", "time", "timestamp", "date", "minute", "step")
+
+
+@dataclass(frozen=True)
+class Change:
+    """Something that befalls the grid once `step` samples have been taken."""
+
+    step: int
+    description: str
+    apply: Callable[[Simulation], None]
+
+
+def named_grid(name: str, slack: str | None, seed: int) -> Grid | ImportedNetwork:
+    from service.limits import MAX_NODES
+
+    generated = _GENERATED.fullmatch(name.lower())
+    if not generated and name.lower() not in _GRIDS:
+        if not Path(name).suffix:
+            raise Refusal(
+                f"there is no grid {quoted(name)}; choose T, D, 33, 33-meshed, ieee13, a generated feeder "
+                "such as mv-60, lv-60 or mv3-60, or a pandapower or MATPOWER file"
+            )
+        return read_network(Path(name), slack)
+    if slack is not None:
+        raise Refusal("--slack is for grids from a file")
+    if not generated:
+        return _GRIDS[name.lower()]()
+    if (nodes := int(generated[3])) > MAX_NODES:
+        raise Refusal(f"the service takes feeders of at most {MAX_NODES} nodes")
+    return simulator.generated_feeder(
+        nodes, seed=seed, level="mv" if generated[1] == "mv" else "lv", three_phase=bool(generated[2])
+    )
+
+
+def named_loads(name: str, spread: float, grid: Grid) -> Loads:
+    if name == "gaussian":
+        return Gaussian(spread)
+    if name == "households":
+        return Households()
+    if not Path(name).exists():
+        raise Refusal(f"--loads is gaussian, households or a file, and there is no file {quoted(name)}")
+    return read_profiles(Path(name), grid)
+
+
+def read_profiles(path: Path, grid: Grid) -> Profiles:
+    """Columns of kW. Those headed `bus NAME` or by a bus's name are that bus's load; otherwise each is a home."""
+    kw = read_numbers(path)
+    headings = _headings(path, len(kw), kw.shape[1])
+    if headings and fold(headings[0]) in _TIME_HEADINGS and len(headings) > 1:
+        headings, kw = headings[1:], kw[:, 1:]
+    buses = {fold(prefix + bus.id): bus.id for prefix in ("bus ", "") for bus in grid.buses}
+    named = [buses.get(fold(heading)) for heading in headings]
+    if not any(named) and not any(fold(heading).startswith("bus ") for heading in headings):
+        return Profiles(kw)
+    for heading, bus in zip(headings, named, strict=True):
+        if bus is None or named.count(bus) > 1:
+            raise Refusal(f"{path}: column {quoted(heading)} must name a bus of the grid that no other column names")
+    return Profiles(kw, tuple(filter(None, named)))
+
+
+def _headings(path: Path, rows: int, columns: int) -> list[str]:
+    """The row just above the numbers, if it is as wide as they are."""
+    above = [cells for _, cells in Table(TextFile(path)).rows][:-rows]
+    cells = [cell.strip() for cell in above[-1]] if above else []
+    return cells[:columns] if sum(map(bool, cells)) == columns else []
+
+
+def switching(grid: Grid, a: str, b: str, step: int, *, close: bool = False) -> Change:
+    grid.line(a, b)
+    action = Simulation.close if close else Simulation.open
+    return Change(step, f"line {a} – {b} {'closes' if close else 'opens'}", lambda simulation: action(simulation, a, b))
+
+
+def parse_switching(grid: Grid, text: str, *, close: bool) -> Change:
+    """`FROM:TO@STEP`. Bus names may themselves hold colons, so the text is matched against the grid's lines."""
+    line, _, step = text.rpartition("@")
+    ends = [each.ends for each in grid.lines if line in (":".join(each.ends), ":".join(each.ends[::-1]))]
+    option = "--close" if close else "--open"
+    if not line or not step.isdecimal():
+        raise Refusal(f"{option} takes FROM:TO@STEP, such as {quoted(':'.join(grid.lines[0].ends) + '@100')}")
+    if len(ends) != 1:
+        raise Refusal(f"{option}: {quoted(line)} does not name one line of the grid")
+    return switching(grid, *ends[0], int(step), close=close)
+
+
+def parse_failure(grid: Grid, text: str) -> Sequence[Change]:
+    """`BUS@STEP`, or `BUS@STEP-STEP` for a meter that comes back."""
+    parts = re.fullmatch(r"(.+)@(\d+)(?:-(\d+))?", text, re.DOTALL)
+    if not parts or (parts[3] and int(parts[3]) <= int(parts[2])):
+        raise Refusal("--fail takes BUS@STEP, or BUS@STEP-STEP with a later step at which the meter comes back")
+    bus = grid.bus(parts[1]).id
+    failure = Change(int(parts[2]), f"the meter at {bus} fails", lambda simulation: simulation.silent.add(bus))
+    if not parts[3]:
+        return [failure]
+    return [
+        failure,
+        Change(int(parts[3]), f"the meter at {bus} is back", lambda simulation: simulation.silent.discard(bus)),
+    ]

@@ -1,0 +1,181 @@
+"""One run of `ybus simulate`, from its options to its summary."""
+
+import math
+import re
+import sys
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from simulator import EXACT, MICRO_PMU, Grid, Metering, Simulation, feeder_definition, paper_noise
+from simulator.c37118 import FeederDevices
+from simulator.meters import Channels
+from ybus.client import Client, ClientError
+from ybus.networks import ImportedNetwork
+from ybus.refusal import Refusal
+from ybus.simulate import scenario
+from ybus.simulate.loop import Loop, Send
+from ybus.simulate.report import run_with_progress, summary
+from ybus.textfiles import read_definition
+from ybus.textfiles.decoding import printable, quoted
+
+# 2020-01-01. At full speed the meters' clock outruns the real one, so it starts long ago.
+_FAST_START = 1_577_836_800.0
+_SLACK_SPREAD = 1e-3
+_PATIENCE_SECONDS = 120.0
+# How far ahead of the clock an earlier run may have left the feeder.
+_LEAD_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `ybus simulate`, whose help says what each means."""
+
+    grid: str
+    feeder: str | None
+    steps: int | None
+    rate: float
+    fast: bool
+    websocket: bool
+    c37118: int | None
+    gateway_config: Path
+    passive: bool
+    reset: bool
+    seed: int
+    loads: str
+    spread: float
+    noise: str
+    transformer_class: float | None
+    unmetered: list[str]
+    trip: int | None
+    openings: list[str]
+    closings: list[str]
+    failures: list[str]
+    definition: Path | None
+    method: str | None
+    blind: bool
+    records: float | None
+    slack: str | None
+
+
+def simulate(client: Client, options: Options) -> str:
+    _check(options)
+    source = scenario.named_grid(options.grid, options.slack, options.seed)
+    grid = source if isinstance(source, Grid) else source.grid
+    for note in [] if isinstance(source, Grid) else source.notes:
+        _tell(f"note: {note}")
+    metering, definition = _declared(source, grid, options)
+    changes, loads = _changes(grid, options), scenario.named_loads(options.loads, options.spread, grid)
+    feeder = options.feeder or "sim-" + re.sub(r"[^a-z0-9]+", "-", Path(options.grid).stem.lower()).strip("-")[:50]
+    running = partial(
+        Simulation, grid, loads=loads, meters=metering, seed=options.seed, rate=options.rate, slack_spread=_SLACK_SPREAD
+    )
+    # A grid that cannot be solved is refused before the service is touched.
+    running().run()
+    _declare(client, feeder, definition, options.reset)
+    client.patience = _PATIENCE_SECONDS
+    earlier = client.events(feeder, fresh=True)
+    after = earlier[-1].id if earlier else None
+    with ExitStack() as stack:
+        send = _sender(stack, client, feeder, definition, options)
+        simulation = running(start=_start_time(client, feeder, options))
+        paced, obey = not options.fast, not options.passive
+        loop = Loop(client, feeder, simulation, definition, send, paced=paced, obey=obey, changes=changes)
+        _tell(f"feeder {feeder}, {len(grid.nodes)} nodes: watch it at {client.url}/, and stop with Ctrl-C")
+        with suppress(KeyboardInterrupt):
+            run_with_progress(loop, options.steps, after)
+        client.patience = 0
+        return summary(loop, after)
+
+
+def _check(options: Options) -> None:
+    numbers = options.rate, options.spread, options.records, options.transformer_class
+    if not all(number is None or math.isfinite(number) for number in numbers):
+        raise Refusal("--rate, --spread, --records and --transformer-class must be numbers")
+    if options.c37118 is not None and (options.fast or options.websocket):
+        raise Refusal("--c37118 sends frames in real time, so it goes with neither --fast nor --websocket")
+    if options.definition and (options.method or options.blind or options.records is not None or options.unmetered):
+        raise Refusal("--definition says what --method, --blind, --records and --unmetered would; give it alone")
+
+
+def _declared(source: Grid | ImportedNetwork, grid: Grid, options: Options) -> tuple[Metering, dict[str, Any]]:
+    """The meters to install, and the definition to declare."""
+    noise = {"pmu": MICRO_PMU, "paper": paper_noise(grid), "none": EXACT}[options.noise]
+    channels: dict[str, Channels]
+    if options.definition:
+        given = read_definition(options.definition)
+        if given.network().nodes != grid.nodes:
+            raise Refusal(f"{options.definition} must list the grid's buses and phases in order, as `ybus init` does")
+        bases = given.bases
+        levels = [(bases.kv[bus.id], bus.base_kv or grid.base_kv) for bus in grid.buses] if bases else []
+        if not all(math.isclose(*pair) for pair in (*levels, (given.base_mva or grid.base_mva, grid.base_mva))):
+            raise Refusal(f"{options.definition} must have the grid's base_mva and base_kv, as `ybus init` gives them")
+        channels = {bus.id: bus.meter for bus in given.buses}
+        return Metering(noise, channels=channels, transformer_class=options.transformer_class), given.document()
+    unmetered = [*options.unmetered, *([] if isinstance(source, Grid) else source.unmetered)]
+    channels = {grid.bus(bus).id: "none" for bus in unmetered}
+    metering = Metering(noise, channels=channels, transformer_class=options.transformer_class)
+    declare = partial(feeder_definition, grid, units="si") if isinstance(source, Grid) else source.definition
+    method = options.method or "ml"
+    return metering, declare(metering, blind=options.blind, records=options.records, seed=options.seed, method=method)
+
+
+def _changes(grid: Grid, options: Options) -> list[scenario.Change]:
+    changes = [scenario.parse_switching(grid, text, close=False) for text in options.openings]
+    changes += [scenario.parse_switching(grid, text, close=True) for text in options.closings]
+    changes += [change for text in options.failures for change in scenario.parse_failure(grid, text)]
+    if options.trip is not None:
+        if grid.trip is None:
+            raise Refusal("this grid has no usual trip; name a line with --open FROM:TO@STEP")
+        changes.append(scenario.switching(grid, *grid.trip, options.trip))
+    for change in changes:
+        if options.steps is not None and change.step >= options.steps:
+            raise Refusal(printable(f"the run ends after {options.steps} steps, before {change.description}"))
+    return changes
+
+
+def _declare(client: Client, feeder: str, definition: dict[str, Any], reset: bool) -> None:
+    try:
+        client.declare(feeder, definition, reset=reset)
+    except ClientError as error:
+        if error.status != 409:
+            raise
+        raise Refusal(
+            f"feeder {quoted(feeder)} exists as another grid or method; use --reset, or another --feeder"
+        ) from None
+
+
+def _sender(stack: ExitStack, client: Client, feeder: str, definition: dict[str, Any], options: Options) -> Send:
+    if options.websocket:
+        return stack.enter_context(client.stream(feeder)).send
+    if options.c37118 is None:
+        return partial(client.send, feeder)
+    try:
+        devices = stack.enter_context(FeederDevices(definition, rate=options.rate, port=options.c37118))
+        options.gateway_config.write_text(devices.gateway_config(client.url, feeder), encoding="utf-8")
+    except OSError as error:
+        what = f"write {error.filename}" if error.filename else f"listen on port {options.c37118}"
+        raise Refusal(f"cannot {what}: {error.strerror}") from None
+    _tell(f"the meters are waiting for: ybus gateway {options.gateway_config}")
+    devices.wait_for_clients()
+    return devices.publish
+
+
+def _start_time(client: Client, feeder: str, options: Options) -> float:
+    """After the feeder's newest sample, and on the grid of instants at which meters report."""
+    newest, now = client.admittance(feeder, fresh=True).t, time.time()
+    start = _FAST_START if options.fast else now
+    if newest is not None:
+        start = max(start, newest + 0.5 / options.rate)
+    end = start + (options.steps or 0) / options.rate if options.fast else start
+    if end > now + _LEAD_SECONDS:
+        remedy = "use a higher --rate" if newest is None else "start the feeder afresh with --reset"
+        raise Refusal(f"the samples' times would run into the future, which the service refuses; {remedy}")
+    return math.ceil(start * options.rate) / options.rate
+
+
+def _tell(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
