@@ -4,8 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from estimator.arrays import IntArray, RealArray
+from estimator.arrays import ComplexArray, IntArray, RealArray
 from estimator.network import Network
+from service.feeder.entries import Batch
 from service.feeder.units import Bases
 
 
@@ -23,6 +24,12 @@ class Channels:
         volts = [1 / si.volts(bus) if si else 1.0 for bus, _ in network.nodes]
         amps = [(-1 if bus in counting_load else 1) / (si.amps(bus) if si else 1) for bus, _ in network.nodes]
         self.scale: RealArray = np.array(volts + amps)
+
+    def whole_samples(self, t: RealArray, rows: ComplexArray) -> Batch:
+        """Rows with a column for every channel. What stands in an unmetered column is only a placeholder."""
+        columns = np.flatnonzero(self.metered)
+        values = rows if len(columns) == self.count else rows[:, columns]
+        return Batch(t, np.zeros(len(t), np.intp), [columns], values.ravel())
 
     def quantity(self, channel: int) -> str:
         """Such as `voltage`, or `phase b current`."""

@@ -52,12 +52,14 @@ class _Declared(BaseModel):
 class NoiseDefinition(_Declared):
     """A meter's standard deviations. What a bus leaves out is the feeder's, and what that leaves out is a µPMU's."""
 
-    v_mag: Spread | None = Field(None, description="Voltage magnitude, relative. A µPMU's is 1e-4.")
-    v_deg: float | None = Field(None, ge=0, le=90, description="Voltage angle, in degrees. A µPMU's is 0.01.")
-    v_abs: Spread | None = Field(None, description="On each of a voltage's re and im, per unit. A µPMU's is 0.")
-    i_mag: Spread | None = Field(None, description="Current magnitude, relative. A µPMU's is 1e-4.")
-    i_deg: float | None = Field(None, ge=0, le=90, description="Current angle, in degrees. A µPMU's is 0.01.")
-    i_abs: Spread | None = Field(None, description="On each of a current's re and im, per unit. A µPMU's is 1e-6.")
+    v_mag: Spread | None = Field(default=None, description="Voltage magnitude, relative. A µPMU's is 1e-4.")
+    v_deg: float | None = Field(default=None, ge=0, le=90, description="Voltage angle, in degrees. A µPMU's is 0.01.")
+    v_abs: Spread | None = Field(default=None, description="On each of a voltage's re and im, per unit. A µPMU's is 0.")
+    i_mag: Spread | None = Field(default=None, description="Current magnitude, relative. A µPMU's is 1e-4.")
+    i_deg: float | None = Field(default=None, ge=0, le=90, description="Current angle, in degrees. A µPMU's is 0.01.")
+    i_abs: Spread | None = Field(
+        default=None, description="On each of a current's re and im, per unit. A µPMU's is 1e-6."
+    )
 
     def over(self, default: Noise) -> Noise:
         return replace(default, **self.model_dump(exclude_none=True))
@@ -67,22 +69,28 @@ class BusDefinition(_Declared):
     """A bus, its meter, and the limits that setpoints must keep there."""
 
     id: Name
-    kind: BusKind = Field("load", description="Exactly one bus is the `slack`. A `junction` injects nothing.")
-    meter: Meter = Field("both", description="What is measured here.")
-    phases: Phases | None = Field(None, description="Left out in a balanced network.")
-    base_kv: Base | None = Field(None, description="Line to line, for a bus behind a transformer.")
-    current: Literal["injection", "load"] = Field("injection", description="`load` counts consumption as positive.")
+    kind: BusKind = Field(default="load", description="Exactly one bus is the `slack`. A `junction` injects nothing.")
+    meter: Meter = Field(default="both", description="What is measured here.")
+    phases: Phases | None = Field(default=None, description="Left out in a balanced network.")
+    base_kv: Base | None = Field(default=None, description="Line to line, for a bus behind a transformer.")
+    current: Literal["injection", "load"] = Field(
+        default="injection", description="`load` counts consumption as positive."
+    )
     noise: NoiseDefinition | None = None
-    v_min: float = Field(0.95, ge=0, le=10, description="Per unit.")
-    v_max: float = Field(1.05, gt=0, le=10, description="Per unit.")
-    deg_min: Degrees | None = Field(None, description="Against the slack.")
-    deg_max: Degrees | None = Field(None, description="Against the slack.")
-    p_min: Number | None = Field(None, description="A DER's range, in MW or per unit. Without it, p stays as measured.")
+    v_min: float = Field(default=0.95, ge=0, le=10, description="Per unit.")
+    v_max: float = Field(default=1.05, gt=0, le=10, description="Per unit.")
+    deg_min: Degrees | None = Field(default=None, description="Against the slack.")
+    deg_max: Degrees | None = Field(default=None, description="Against the slack.")
+    p_min: Number | None = Field(
+        default=None, description="A DER's range, in MW or per unit. Without it, p stays as measured."
+    )
     p_max: Number | None = None
-    q_min: Number | None = Field(None, description="A DER's range, in Mvar or per unit.")
+    q_min: Number | None = Field(default=None, description="A DER's range, in Mvar or per unit.")
     q_max: Number | None = None
-    control: Literal["voltage", "power", "fixed"] = Field("voltage", description="Which setpoint a DER obeys.")
-    v_step: float | None = Field(None, gt=0, le=10, description="Largest voltage change between rounds, per unit.")
+    control: Literal["voltage", "power", "fixed"] = Field(default="voltage", description="Which setpoint a DER obeys.")
+    v_step: float | None = Field(
+        default=None, gt=0, le=10, description="Largest voltage change between rounds, per unit."
+    )
 
     @model_validator(mode="after")
     def _ranges_are_ordered(self) -> Self:
@@ -98,13 +106,13 @@ class LineDefinition(_Declared):
 
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
-    phases: Phases | None = Field(None, description="By default, those that both ends have.")
-    i_max: Positive | None = Field(None, description="Its current limit, in amps or per unit.")
+    phases: Phases | None = Field(default=None, description="By default, those that both ends have.")
+    i_max: Positive | None = Field(default=None, description="Its current limit, in amps or per unit.")
     r: Number | Matrix | None = Field(
         None, description="On record, in ohms or per unit: a number, or one per phase pair."
     )
-    x: Number | Matrix | None = Field(None, description="On record, in the same form as `r`.")
-    tolerance: float = Field(0.3, ge=1e-6, le=100, description="The record's relative standard deviation.")
+    x: Number | Matrix | None = Field(default=None, description="On record, in the same form as `r`.")
+    tolerance: float = Field(default=0.3, ge=1e-6, le=100, description="The record's relative standard deviation.")
 
     @model_validator(mode="after")
     def _record_is_whole(self) -> Self:
@@ -126,9 +134,13 @@ class LineDefinition(_Declared):
 class DesignDefinition(_Declared):
     """When setpoints are planned."""
 
-    period: float = Field(1.0, ge=1e-3, le=1e6, description="Seconds of meter time between rounds.")
-    target_error: float | None = Field(None, gt=0, le=1e3, description="The expected error at which probing pauses.")
-    stale_after: float = Field(30.0, gt=0, le=1e9, description="Wall-clock seconds without a sample before a hold.")
+    period: float = Field(default=1.0, ge=1e-3, le=1e6, description="Seconds of meter time between rounds.")
+    target_error: float | None = Field(
+        default=None, gt=0, le=1e3, description="The expected error at which probing pauses."
+    )
+    stale_after: float = Field(
+        default=30.0, gt=0, le=1e9, description="Wall-clock seconds without a sample before a hold."
+    )
 
 
 class FeederDefinition(_Declared):
@@ -137,20 +149,29 @@ class FeederDefinition(_Declared):
     model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
     units: Literal["pu", "si"] = Field(description="`si` is volts line to neutral, amps, ohms, MW and Mvar.")
-    base_mva: Base | None = Field(None, description="Three-phase. Needed for `si`.")
-    base_kv: Base | None = Field(None, description="Line to line. Needed for `si`.")
+    base_mva: Base | None = Field(default=None, description="Three-phase. Needed for `si`.")
+    base_kv: Base | None = Field(default=None, description="Line to line. Needed for `si`.")
     buses: list[BusDefinition] = Field(min_length=2, max_length=MAX_NODES)
     lines: list[LineDefinition] | None = Field(
-        None, min_length=1, max_length=MAX_LINES, description="Every line that may be closed. Without it, any pair may."
+        default=None,
+        min_length=1,
+        max_length=MAX_LINES,
+        description="Every line that may be closed. Without it, any pair may.",
     )
-    z_max: Positive = Field(1.0, description="The largest impedance that a closed line may have, per unit.")
+    z_max: Positive = Field(default=1.0, description="The largest impedance that a closed line may have, per unit.")
     noise: NoiseDefinition = NoiseDefinition()
-    transformer_class: float | None = Field(None, gt=0, le=10, description="Of the instrument transformers.")
-    method: Method = Field("ml", description="`ml` allows for noise on voltages too. `rls` is the paper's.")
-    structure: Structure = Field("laplacian", description="`symmetric` allows shunts.")
-    forgetting: float | None = Field(None, gt=0, le=1, description="λ. By default 1 for `ml` and 0.8 for `rls`.")
-    false_alarm_rate: float = Field(1e-9, ge=1e-30, le=0.01, description="The chance of a false event in one sample.")
-    wait: float = Field(10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share.")
+    transformer_class: float | None = Field(default=None, gt=0, le=10, description="Of the instrument transformers.")
+    method: Method = Field(default="ml", description="`ml` allows for noise on voltages too. `rls` is the paper's.")
+    structure: Structure = Field(default="laplacian", description="`symmetric` allows shunts.")
+    forgetting: float | None = Field(
+        default=None, gt=0, le=1, description="λ. By default 1 for `ml` and 0.8 for `rls`."
+    )
+    false_alarm_rate: float = Field(
+        default=1e-9, ge=1e-30, le=0.01, description="The chance of a false event in one sample."
+    )
+    wait: float = Field(
+        default=10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share."
+    )
     design: DesignDefinition = DesignDefinition()
 
     @model_validator(mode="after")
@@ -238,6 +259,10 @@ class FeederDefinition(_Declared):
     def document(self) -> dict[str, Any]:
         """As JSON, with the defaults filled in. Declaring it again changes nothing."""
         return self.model_dump(mode="json", exclude_none=True)
+
+    @cached_property
+    def encoded(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FeederDefinition) and self.document() == other.document()

@@ -1,0 +1,9 @@
+"""Joins the devices' shares into samples. docs/samples.md gives the rules.
+
+Every decision follows from the order of arrival alone, so where one batch ends and the next begins changes nothing.
+"""
+
+from service.feeder.joining.joiner import Joiner, Run
+from service.feeder.joining.meters import MeterEvent
+
+__all__ = ["Joiner", "MeterEvent", "Run"]

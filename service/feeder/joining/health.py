@@ -1,0 +1,76 @@
+"""What the joining has to tell an operator, so that estimation never stalls without a word."""
+
+from datetime import UTC, datetime
+from math import inf
+
+from estimator.results import Problem
+from service.feeder.joining.joiner import Joiner
+from service.feeder.joining.masks import Mask, members
+from service.feeder.parsing import quoted
+
+# One or two are an old request retried; more are a stream.
+_LATE_STREAM = 3
+_NAMED_BUSES = 5
+
+
+def last_seen(joiner: Joiner) -> dict[str, float | None]:
+    """Each bus's newest stamp, or its latest if the newest was wild. None if it has sent nothing."""
+    seen: dict[str, float | None] = {}
+    stamps = zip(joiner.meters.seen.tolist(), joiner.clock.stamps.tolist(), strict=True)
+    for bus, (newest, latest) in zip(joiner.meters.channels.buses, stamps, strict=True):
+        seen[bus] = None if newest == -inf else latest if newest > joiner.clock.latest and latest > -inf else newest
+    return seen
+
+
+def problems(joiner: Joiner, *, needs_every_meter: bool) -> list[Problem]:
+    found = [_silent(joiner, bus, needs_every_meter) for bus in sorted(joiner.meters.silent_since)]
+    clock = joiner.clock
+    if clock.stalled and (stopped := clock.live & ~clock.running):
+        detail = (
+            f"samples are held up, because most meters have stopped while {_named(joiner, clock.running)} went on; "
+            f"check the gateway of {_named(joiner, stopped)}"
+        )
+        found.append(Problem("meters_stalled", detail))
+    if joiner.late_in_a_row >= _LATE_STREAM:
+        detail = (
+            f"the last {joiner.late_in_a_row:,} samples or shares came too late for the feeder's time, "
+            f"{_moment(clock.now)}, and were not used; to replay older data, declare the feeder with ?reset=true"
+        )
+        found.append(Problem("samples_late", detail))
+    return found
+
+
+def _silent(joiner: Joiner, index: int, needs_every_meter: bool) -> Problem:
+    meters, clock = joiner.meters, joiner.clock
+    bus, since = meters.channels.buses[index], _moment(meters.silent_since[index])
+    if meters.live >> index & 1:
+        dead = members(meters.silent & meters.channels_of(1 << index))
+        detail = f"has sent no {' and no '.join(meters.channels.quantity(channel) for channel in dead)} since {since}"
+    elif meters.seen[index] == -inf:
+        detail = 'has never sent a reading; connect it, or declare the bus with meter "none"'
+    elif meters.unjoined >> index & 1:
+        offset = float(clock.stamps[index]) - clock.now
+        if abs(offset) <= clock.wait:
+            cause = "its times do not agree with the others' within 1 ms; check its clock"
+        elif offset > 0:
+            cause = f"its last was stamped {offset:,.0f} s ahead of the others; check its clock"
+        else:
+            cause = f'its last was stamped {-offset:,.0f} s behind the others; check its clock, or raise "wait"'
+        detail = f"has sent nothing usable since {since}: {cause}"
+    else:
+        detail = f"has sent nothing since {since}"
+    effect = "This feeder needs every meter, so learning has stopped" if needs_every_meter else "The others still count"
+    return Problem("meter_silent", f"the meter at bus {quoted(bus)} {detail}. {effect}", bus)
+
+
+def _named(joiner: Joiner, meters: Mask) -> str:
+    names = [quoted(joiner.meters.channels.buses[bus]) for bus in members(meters)]
+    more = f" and {len(names) - _NAMED_BUSES} more" if len(names) > _NAMED_BUSES else ""
+    return f"{'bus' if len(names) == 1 else 'buses'} {', '.join(names[:_NAMED_BUSES])}{more}"
+
+
+def _moment(t: float) -> str:
+    try:
+        return datetime.fromtimestamp(t, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    except (OverflowError, ValueError, OSError):
+        return f"t = {t:g}"

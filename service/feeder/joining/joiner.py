@@ -1,0 +1,287 @@
+"""Decides for each share where it goes, and for each sample when."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from estimator.arrays import BoolArray, ComplexArray, RealArray
+from service.feeder.channels import Channels
+from service.feeder.entries import Batch
+from service.feeder.joining.clock import TOLERANCE, FeederClock
+from service.feeder.joining.history import History
+from service.feeder.joining.masks import Mask, members
+from service.feeder.joining.meters import Coverage, MeterEvent, Meters
+from service.feeder.joining.waiting import MISSING, Sample, Waiting
+
+# Shares placed between two writes of the table. Each may open a row, so this bounds the table too.
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Run:
+    """Samples in order: a row of 2n channels each, NaN where missing. A `straggler` is older than one before it."""
+
+    t: RealArray
+    values: ComplexArray
+    straggler: bool = False
+
+
+@dataclass
+class Tally:
+    """Everything `received` began a sample that is waiting or has gone, or is in exactly one of the other counts."""
+
+    received: int = 0
+    merged: int = 0
+    duplicate: int = 0
+    late: int = 0
+    ahead: int = 0
+    empty: int = 0
+    incomplete: int = 0
+
+
+class Joiner:
+    def __init__(self, channels: Channels, wait: float) -> None:
+        self.tally = Tally()
+        self.meters = Meters(channels)
+        self.clock = FeederClock(len(channels.buses), self.meters.live, wait)
+        self.waiting = Waiting(channels.count)
+        self.history = History()
+        self.late_in_a_row = 0
+        # The channels that the previous sample went without and that had sent nothing since, and its time.
+        self._missed: tuple[Mask, float] = (0, -inf)
+        self._fast: Mask = 0
+        self._output: list[tuple[Sample, bool] | MeterEvent] = []
+
+    def take(self, batch: Batch) -> Iterator[Run | MeterEvent]:
+        """What may go now, in order. The caller must exhaust it."""
+        coverages = [self.meters.coverage(layout) for layout in batch.layouts]
+        self.tally.received += len(batch.t)
+        if self._is_whole_and_in_order(batch, coverages):
+            yield self._pass_through(batch, coverages[0])
+        else:
+            for first in range(0, len(batch.t), _CHUNK):
+                items = slice(first, min(first + _CHUNK, len(batch.t)))
+                rows = self._place(batch.t[items].tolist(), [coverages[k] for k in batch.layout[items].tolist()])
+                self._write(batch, items, rows)
+                yield from self._collect()
+        newest = np.full(len(coverages), -inf)
+        np.maximum.at(newest, batch.layout, batch.t)
+        for t, (_, _, indices) in zip(newest.tolist(), coverages, strict=True):
+            self.meters.seen[indices] = np.maximum(self.meters.seen[indices], t)
+
+    def flush(self) -> Iterator[Run | MeterEvent]:
+        """Stops waiting, as at the end of a recording."""
+        while self.waiting:
+            self._let_go(self.waiting.pop(0))
+        return self._collect()
+
+    def redefine(self, channels: Channels, wait: float) -> Iterator[Run | MeterEvent]:
+        """The nodes are the same, but their meters may differ."""
+        t, values = self.waiting.to_state()
+        self.meters.declare(channels)
+        self._missed = (self._missed[0] & self.meters.live_channels, self._missed[1])
+        self._refill(t, ~np.isnan(values) & channels.metered, values[~np.isnan(values) & channels.metered])
+        self.clock.configure(self.meters.live, wait)
+        self._release()
+        return self._collect()
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        t, values = self.waiting.to_state()
+        taken, held = self.history.to_state()
+        present = ~np.isnan(values)
+        facts = {
+            "tally": asdict(self.tally),
+            "meters": self.meters.to_state(),
+            "clock": self.clock.to_state(),
+            "held": held,
+            "late_in_a_row": self.late_in_a_row,
+            "missed": self._missed,
+            "fast": self._fast,
+        }
+        return facts, {"taken": taken, "t": t, "present": np.packbits(present, axis=1), "values": values[present]}
+
+    def restore(self, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self.tally = Tally(**facts["tally"])
+        self.meters.restore(facts["meters"])
+        self.clock.configure(self.meters.live, self.clock.wait)
+        self.clock.restore(facts["clock"])
+        self.history.restore(arrays["taken"], facts["held"])
+        self.late_in_a_row, self._missed, self._fast = facts["late_in_a_row"], tuple(facts["missed"]), facts["fast"]
+        present = np.unpackbits(arrays["present"], axis=1, count=self.meters.channels.count).astype(bool)
+        self._refill(arrays["t"], present, arrays["values"])
+
+    def _refill(self, t: RealArray, present: BoolArray, values: ComplexArray) -> None:
+        self.waiting = Waiting(self.meters.channels.count)
+        for time, flags in zip(t.tolist(), present, strict=True):
+            sample = self.waiting.open(time)
+            sample.channels, sample.meters, _ = self.meters.coverage(np.flatnonzero(flags))
+        rows, channels = np.nonzero(present)
+        self.waiting.write(rows, channels, values)
+
+    def _is_whole_and_in_order(self, batch: Batch, coverages: list[Coverage]) -> bool:
+        return (
+            len(coverages) == 1
+            and coverages[0].channels == self.meters.live_channels
+            and len(batch.layouts[0]) == coverages[0].channels.bit_count()
+            and not self.waiting
+            and batch.t[0] > max(self.history.newest + TOLERANCE, self.clock.now)
+            and bool((batch.t[1:] > batch.t[:-1] + TOLERANCE).all())
+        )
+
+    def _pass_through(self, batch: Batch, coverage: Coverage) -> Run:
+        """What `_place` would do with such a batch, without visiting its samples."""
+        times, layout = batch.t.tolist(), batch.layouts[0]
+        self.clock.report(times[-1], coverage.meters, coverage.indices)
+        self.history.extend(times, coverage.channels)
+        self.meters.unjoined &= ~coverage.meters
+        self.late_in_a_row, self._missed, self._fast = 0, (0, times[-1]), self.clock.fast
+        values = batch.values.reshape(len(times), -1)
+        if not np.array_equal(layout, np.arange(self.meters.channels.count)):
+            values, given = np.full((len(times), self.meters.channels.count), MISSING), values
+            values[:, layout] = given
+        return Run(batch.t, values)
+
+    def _place(self, times: list[float], coverages: list[Coverage]) -> list[int]:
+        """The row of the table that each share belongs in, or −1."""
+        waiting, clock, tally, rows = self.waiting, self.clock, self.tally, []
+        for t, (channels, meters, indices) in zip(times, coverages, strict=True):
+            sample = waiting.by_time.get(t) or waiting.near(t)
+            crowded = False
+            if not channels:
+                tally.empty += 1
+                rows.append(-1)
+                continue
+            held = sample.channels if sample else self.history.channels_at(t)
+            if held and not channels & ~held:
+                tally.duplicate += 1
+                rows.append(-1)
+                continue
+            if sample:
+                tally.merged += 1
+            elif not self._turned_away(t, channels, meters, gone=held is not None):
+                sample = waiting.open(t)
+                crowded = len(waiting) > waiting.capacity
+            if sample:
+                sample.channels |= channels
+                sample.meters |= meters
+            rows.append(sample.row if sample else -1)
+            moved = clock.report(t, meters, indices)
+            if moved or crowded or not sample or not self.meters.live_channels & ~sample.channels:
+                self._release()
+        return rows
+
+    def _turned_away(self, t: float, channels: Mask, meters: Mask, *, gone: bool) -> bool:
+        """Counts a share that cannot begin a sample. `gone` says that its sample has been taken without it."""
+        if t > self.clock.latest and not meters & ~self.clock.fast:
+            self.tally.ahead += 1
+        elif gone or t < self.clock.earliest:
+            self.tally.late += 1
+            self.late_in_a_row += bool(channels & self.meters.live_channels)
+            # Nothing waits for a silent meter, so this is how one comes back.
+            if channels & self.meters.silent and t >= self.clock.earliest:
+                self._revive(channels, t)
+        else:
+            return False
+        self.meters.unjoined |= meters
+        return True
+
+    def _release(self) -> None:
+        waiting, clock = self.waiting, self.clock
+        if clock.minority_may_take_over():
+            self._hand_over()
+        while waiting:
+            oldest = waiting[0]
+            lacking = self.meters.live_channels & ~oldest.channels
+            # What only silent meters have sent does not hold up the others.
+            passed_by = oldest.t < clock.now - TOLERANCE and not oldest.channels & self.meters.live_channels
+            if lacking and oldest.t >= clock.earliest and not passed_by:
+                if len(waiting) <= waiting.capacity:
+                    break
+                if waiting.times[-1] > clock.latest:
+                    self.meters.unjoined |= waiting.pop(-1).meters
+                    self.tally.ahead += 1
+                    continue
+            if self._is_sample(waiting.pop(0)) and oldest.t > self.history.newest:
+                self._notice_silence(oldest.t, lacking)
+            self._let_go(oldest)
+        if clock.fast & ~self._fast:
+            # Left waiting, a fast clock's readings would be joined to the others' of a later moment.
+            self.tally.ahead += waiting.remove(lambda sample: sample.t > clock.now and not sample.meters & ~clock.fast)
+            self.meters.unjoined |= clock.fast
+        self._fast = clock.fast
+
+    def _is_sample(self, sample: Sample) -> bool:
+        """With under half of the live meters in it, it is more likely the stray of a wrong clock."""
+        live = self.meters.live
+        voices = (sample.meters & live).bit_count()
+        return bool(sample.channels & self.meters.live_channels) and 2 * voices >= live.bit_count()
+
+    def _let_go(self, sample: Sample) -> None:
+        if not self._is_sample(sample):
+            self.tally.incomplete += 1
+            self.meters.unjoined |= sample.meters
+            return
+        if sample.channels & self.meters.silent:
+            self._revive(sample.channels, sample.t)
+        self._output.append((sample, sample.t < self.history.newest))
+        self.history.add(sample.t, sample.channels)
+        self.clock.reach(sample.t)
+        self.meters.unjoined &= ~sample.meters
+        self.late_in_a_row = 0
+
+    def _notice_silence(self, t: float, lacking: Mask) -> None:
+        """A channel is silent once two samples running have gone without it, and no later one has it either.
+
+        Counting samples, not seconds, keeps a gap in everyone's data from silencing the slowest to return.
+        """
+        for place in range(len(self.waiting)):
+            if not lacking:
+                break
+            if lacking & (later := self.waiting[place]).channels and self._is_sample(later):
+                lacking &= ~later.channels
+        (missed, since), self._missed = self._missed, (lacking, t)
+        if lacking & missed:
+            self._output += self.meters.silence(lacking & missed, since, max(self.clock.now, t))
+            self._missed = (lacking & ~missed, t)
+            self.clock.configure(self.meters.live, self.clock.wait)
+
+    def _hand_over(self) -> None:
+        """The meters that still run become the live ones."""
+        meters, running = self.meters, self.clock.running
+        now = float(self.clock.stamps[members(running)].min())
+        since = next((t for t in self.waiting.times if t > self.clock.now), now)
+        stopped = meters.channels_of(meters.live & ~running)
+        self._output += meters.revive(meters.channels_of(running & ~meters.live), since, now)
+        self._output += meters.silence(stopped & meters.live_channels, since, now)
+        self.clock.configure(meters.live, self.clock.wait)
+
+    def _revive(self, channels: Mask, t: float) -> None:
+        self._output += self.meters.revive(channels, t, max(self.clock.now, t))
+        self.clock.configure(self.meters.live, self.clock.wait)
+
+    def _write(self, batch: Batch, items: slice, rows: list[int]) -> None:
+        phasors = slice(batch.starts[items.start], batch.starts[items.stop])
+        row_of, channels = np.repeat(rows, batch.sizes[items]), batch.channels[phasors]
+        used = (row_of >= 0) & self.meters.channels.metered[channels]
+        self.waiting.write(row_of[used], channels[used], batch.values[phasors][used])
+
+    def _collect(self) -> Iterator[Run | MeterEvent]:
+        groups: list[tuple[list[Sample], bool] | MeterEvent] = []
+        for item in self._output:
+            if isinstance(item, MeterEvent):
+                groups.append(item)
+            elif groups and isinstance(last := groups[-1], tuple) and not last[1] and not item[1]:
+                last[0].append(item[0])
+            else:
+                groups.append(([item[0]], item[1]))
+        output = [group if isinstance(group, MeterEvent) else self._run(*group) for group in groups]
+        self._output = []
+        self.waiting.recycle()
+        return iter(output)
+
+    def _run(self, samples: list[Sample], straggler: bool) -> Run:
+        values = self.waiting.read([sample.row for sample in samples])
+        return Run(np.array([sample.t for sample in samples]), values, straggler)

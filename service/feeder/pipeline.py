@@ -1,0 +1,184 @@
+"""One feeder's whole state: it joins shares, feeds the estimator, and answers for both."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from itertools import chain
+from math import floor, inf
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import orjson
+from numpy.typing import ArrayLike
+
+from estimator import Estimator
+from service.errors import Conflict, Invalid, ServiceError
+from service.feeder import archive, reporting
+from service.feeder.definition import FeederDefinition, validate_definition
+from service.feeder.entries import Batch
+from service.feeder.joining import Joiner, MeterEvent, Run, health
+from service.feeder.replies import Reply
+from service.feeder.screening import screen
+
+if TYPE_CHECKING:
+    from estimator.design import Plan, Situation
+
+# The estimator is fastest on long runs. This many phasors (8 MiB) are gathered for it at most.
+_GATHERED_PHASORS = 2**19
+# Epoch seconds are rounded to 0.24 µs, which must not put a sample on a round's boundary into the round before.
+_ROUNDING = 1e-6
+# The year 10000. Without a clock, only what lies beyond it is known to be in the future.
+_END_OF_TIME = 2.534e11
+
+
+class Pipeline:
+    """Everything it holds follows from the definitions and samples it was given, in their order."""
+
+    def __init__(self, definition: FeederDefinition, estimator: Estimator | None = None) -> None:
+        self.definition = definition
+        self.estimator = estimator or Estimator(definition.network(), **_settings(definition))
+        self._joiner = Joiner(definition.channels, definition.wait)
+        self._fed_until = -inf
+        self._changed_at = -inf
+        self._switched = False
+
+    @property
+    def samples(self) -> int:
+        return self.estimator.samples
+
+    @property
+    def t(self) -> float | None:
+        """The time of the newest sample taken in."""
+        return self.estimator.t
+
+    @property
+    def round(self) -> int | None:
+        return None if self.t is None else floor((self.t + _ROUNDING) / self.definition.design.period)
+
+    def take(self, entries: Iterable[bytes]) -> list[Reply]:
+        """Takes entries of the log. Returns the events that they raise, which have no id yet."""
+        return self._feed(chain.from_iterable(self._joiner.take(Batch.from_entry(entry)) for entry in entries))
+
+    def take_rows(self, t: ArrayLike, v: ArrayLike, i: ArrayLike) -> list[Reply]:
+        """Takes (m, n) phasors in the feeder's units, with NaN where one is missing. A bad row refuses them all."""
+        rows = np.hstack([np.asarray(v, complex), np.asarray(i, complex)])
+        rows[np.isnan(rows)] = complex(np.nan, np.nan)
+        raw = self.definition.channels.whole_samples(np.asarray(t, float), rows)
+        batch, faults = screen(raw, self.definition.channels, now=_END_OF_TIME)
+        for item, (code, cause) in faults.items():
+            raise Invalid(code, f"the sample at t = {raw.t[item]:.6f}: {cause}")
+        return self._feed(self._joiner.take(batch)) if len(batch.t) else []
+
+    def flush(self) -> list[Reply]:
+        """Stops waiting for missing shares, as at the end of a recording."""
+        return self._feed(self._joiner.flush())
+
+    def redefine(self, definition: FeederDefinition) -> list[Reply]:
+        """Keeps what was learnt. Samples that no longer have to wait are taken, and may raise events."""
+        if reason := definition.conflict_with(self.definition):
+            raise Conflict("definition_conflict", reason)
+        self.estimator.reconfigure(
+            definition.network(), forgetting=definition.forgetting_factor, false_alarm_rate=definition.false_alarm_rate
+        )
+        self.definition = definition
+        return self._feed(self._joiner.redefine(definition.channels, definition.wait))
+
+    def admittance(self) -> Reply:
+        return reporting.admittance(self.definition, self.estimator.estimate()) | self._progress()
+
+    def topology(self) -> Reply:
+        needs_every_meter = self.definition.method == "rls" or self.definition.lines is None
+        problems = health.problems(self._joiner, needs_every_meter=needs_every_meter)
+        return reporting.topology(self.definition, self.estimator.estimate(), problems) | self._progress()
+
+    def state(self) -> Reply:
+        return reporting.state(self.definition, self.estimator.information()) | self._progress()
+
+    def counters(self) -> Reply:
+        """All but `backlog`, which only the log knows."""
+        joiner = self._joiner
+        return {
+            **self._progress(),
+            "outliers": self.estimator.outliers,
+            "suspects": self.estimator.suspects,
+            "waiting": len(joiner.waiting),
+            **asdict(joiner.tally),
+            "incomplete": joiner.tally.incomplete + self.estimator.incomplete,
+            "last_seen": health.last_seen(joiner),
+            "silent": [self.definition.buses[bus].id for bus in sorted(joiner.meters.silent_since)],
+        }
+
+    def situation(self, previous: "Plan | None") -> "Situation":
+        """What the next round is planned on. It tells of a change once, so ask once for each plan."""
+        from estimator.design import Situation
+
+        switched, self._switched = self._switched, False
+        return Situation.of(self.estimator, self.definition.limits(), self.round or 0, previous, switched)
+
+    def dump(self) -> bytes:
+        joining, waiting = self._joiner.to_state()
+        facts = {
+            "joining": joining,
+            "fed_until": self._fed_until,
+            "changed_at": self._changed_at,
+            "switched": self._switched,
+        }
+        arrays = {"definition": np.frombuffer(self.definition.encoded, np.uint8)}
+        arrays |= {f"joining/{name}": array for name, array in waiting.items()}
+        arrays |= {f"estimator/{name}": np.asarray(array) for name, array in self.estimator.to_arrays().items()}
+        return archive.pack(facts, arrays)
+
+    @classmethod
+    def load(cls, stored: bytes) -> Self:
+        """Raises `UnreadableState` for a state that is damaged, or from a later release."""
+        facts, arrays = archive.unpack(stored)
+        try:
+            definition = validate_definition(orjson.loads(arrays["definition"].tobytes()))
+            learnt = Estimator.from_arrays(_under("estimator/", arrays), definition.network(), **_settings(definition))
+            pipeline = cls(definition, learnt)
+            pipeline._joiner.restore(facts["joining"], _under("joining/", arrays))
+            pipeline._fed_until, pipeline._changed_at = facts["fed_until"], facts["changed_at"]
+            pipeline._switched = facts["switched"]
+        except (ServiceError, LookupError, TypeError, ValueError) as error:
+            raise archive.damaged(f"its parts do not fit together ({error!r})") from error
+        return pipeline
+
+    def _progress(self) -> Reply:
+        return {"samples": self.samples, "t": self.t}
+
+    def _feed(self, joined: Iterable[Run | MeterEvent]) -> list[Reply]:
+        events: list[Reply] = []
+        runs: list[Run] = []
+        gathered = 0
+        for item in joined:
+            if isinstance(item, MeterEvent) or item.straggler or gathered > _GATHERED_PHASORS:
+                events += self._update(runs)
+                runs, gathered = [], 0
+            if isinstance(item, MeterEvent):
+                events.append(asdict(item))
+            elif item.straggler and item.t[0] < self._changed_at:
+                # It shows the grid before a change that has been reported, and would be taken for a change back.
+                self._joiner.tally.late += 1
+            else:
+                runs.append(Run(np.array([self._fed_until]), item.values) if item.straggler else item)
+                gathered += item.values.size
+        return events + self._update(runs)
+
+    def _update(self, runs: list[Run]) -> list[Reply]:
+        if not runs:
+            return []
+        t = np.concatenate([run.t for run in runs])
+        v, i = np.hsplit(runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs]), 2)
+        changes = self.estimator.update(v, i, t)
+        self._fed_until = float(t[-1])
+        for change in changes:
+            self._changed_at, self._switched = max(self._changed_at, float(change.t)), True
+        return [reporting.event(self.definition, change) for change in changes]
+
+
+def _settings(definition: FeederDefinition) -> dict[str, Any]:
+    rate = definition.false_alarm_rate
+    return {"method": definition.method, "forgetting": definition.forgetting_factor, "false_alarm_rate": rate}
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

@@ -1,0 +1,294 @@
+"""The shapes of the service's messages, for its specification.
+
+Replies are built as plain dictionaries, since validating a large matrix would cost more than estimating it.
+The tests hold the two together.
+"""
+
+from typing import Any, Literal
+
+import orjson
+from pydantic import BaseModel, ConfigDict, Field
+
+from estimator.results import LineState, Status
+
+Reply = dict[str, Any]
+Matrix = list[list[float]]
+LineValue = float | Matrix | None
+
+_T = 1767225600.0
+
+
+def encode(reply: Any) -> bytes:
+    """As JSON. A reply may hold NumPy arrays, and what is not finite becomes null."""
+    return orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _example(*examples: Any, **fields: Any) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [*examples] or [fields]})
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Rectangular(_Message):
+    """One value for each node. A phasor with both parts null is missing."""
+
+    re: list[float | None] = Field(min_length=1)
+    im: list[float | None] = Field(min_length=1)
+
+
+class Polar(_Message):
+    """RMS magnitudes, and angles in degrees."""
+
+    mag: list[float | None] = Field(min_length=1)
+    deg: list[float | None] = Field(min_length=1)
+
+
+class Sample(_Message):
+    """The whole feeder at one moment, or with `buses` one device's share of it."""
+
+    t: float | str = Field(description="The meter's clock: epoch seconds, or RFC 3339.")
+    buses: list[str] | None = Field(None, min_length=1)
+    v: Rectangular | Polar | None = Field(None, description="Voltages: per unit, or volts line to neutral.")
+    i: Rectangular | Polar | None = Field(None, description="Currents into the network: per unit, or amps.")
+
+
+class SampleBatch(_Message):
+    model_config = _example(
+        samples=[
+            {
+                "t": _T,
+                "v": {"re": [7309, 7296, 7301], "im": [0, -3.1, -1.2]},
+                "i": {"re": [22.4, -41.0, 18.6], "im": [-4.9, 6.2, -1.3]},
+            },
+            {"t": _T + 1, "buses": ["school"], "v": {"mag": [7295], "deg": [-0.02]}, "i": {"mag": [41], "deg": [171]}},
+        ]
+    )
+
+    samples: list[Sample]
+
+
+class Rejection(_Message):
+    index: int = Field(description="The sample's place in the request, from 0.")
+    code: str
+    detail: str
+
+
+class Ack(_Message):
+    """The accepted samples are stored."""
+
+    model_config = _example(
+        accepted=1, rejected=[{"index": 1, "code": "unknown_bus", "detail": 'sample 1: the feeder has no bus "shool"'}]
+    )
+
+    accepted: int
+    rejected: list[Rejection]
+
+
+class _Progress(_Message):
+    samples: int = Field(description="Distinct samples taken in, suspects and outliers included.")
+    t: float | None = Field(description="The time of the newest of them.")
+
+
+class Admittance(_Progress):
+    """Ŷ = g + jb, per unit, such that i = Ŷ v."""
+
+    model_config = _example(
+        nodes=["substation", "school"], g=[[26, -26], [-26, 26]], b=[[-13.2, 13.2], [13.2, -13.2]], samples=900, t=_T
+    )
+
+    nodes: list[str] = Field(description="Bus ids, followed by `.a`, `.b` or `.c` where buses have phases.")
+    g: Matrix
+    b: Matrix
+    g_siemens: Matrix | None = Field(None, description="For an `si` feeder: amps at the row's node per volt.")
+    b_siemens: Matrix | None = None
+
+
+class Problem(_Message):
+    code: str
+    bus: str | None = Field(description="Set only where one bus is to blame.")
+    detail: str
+
+
+class _Impedance(_Message):
+    r: LineValue = Field(description="Per unit. A matrix for several phases, and null for an open line.")
+    x: LineValue
+    r_ohm: LineValue = Field(None, description="For an `si` feeder, at the voltage of the first bus.")
+    x_ohm: LineValue = None
+
+
+class _Admittance(_Message):
+    g: LineValue = Field(description="Series admittance g + jb = 1 / (r + jx), per unit.")
+    b: LineValue
+    g_siemens: LineValue = None
+    b_siemens: LineValue = None
+
+
+class _UncertainImpedance(_Impedance):
+    r_std: LineValue
+    x_std: LineValue
+    r_std_ohm: LineValue = None
+    x_std_ohm: LineValue = None
+
+
+class Ends(_Message):
+    from_bus: str = Field(alias="from")
+    to_bus: str = Field(alias="to")
+
+
+class Record(_Impedance):
+    """The impedance on record, and how far the samples put the line from it."""
+
+    deviation: float | None = Field(description="‖z − z₀‖ / ‖z₀‖, or null while the samples cannot tell.")
+    deviation_std: float | None
+    significant: bool = Field(description="Noise does not explain the deviation.")
+    outside_tolerance: bool = Field(description="Nor does the record's declared tolerance.")
+
+
+class Line(_UncertainImpedance, _Admittance, Ends):
+    phases: str | None
+    state: LineState
+    determined: bool = Field(description="False if the meters cannot tell its value, which is then its record or null.")
+    g_std: LineValue
+    b_std: LineValue
+    g_std_siemens: LineValue = None
+    b_std_siemens: LineValue = None
+    record: Record | None
+
+
+class Series(_UncertainImpedance):
+    """The summed impedance of lines in series through junctions with no voltage meter."""
+
+    buses: list[str]
+    phases: str | None
+
+
+class Topology(_Progress):
+    model_config = _example(
+        status="settled",
+        problems=[],
+        expected_error=0.004,
+        lines=[
+            {"from": "substation", "to": "school", "phases": None, "state": "closed", "determined": True}
+            | {"g": 26.0, "b": -13.2, "g_std": 0.08, "b_std": 0.07, "r": 0.0306, "x": 0.0155}
+            | {"r_std": 9e-5, "x_std": 9e-5, "record": None}
+        ],
+        series=[],
+        samples=900,
+        t=_T,
+    )
+
+    status: Status = Field(description="`settled`: every live line's state is known, and the residuals are noise.")
+    problems: list[Problem]
+    expected_error: float | None = Field(description="The RMS of ‖Ŷ − Y‖ / ‖Y‖, or null while it cannot be told.")
+    lines: list[Line]
+    series: list[Series]
+
+
+class LineValues(_Impedance, _Admittance):
+    """A line on one side of a change."""
+
+
+class Event(_Message):
+    id: int
+    kind: Literal["line_opened", "line_closed", "line_changed", "change_unlocated", "meter_silent", "meter_back"]
+    t: float = Field(description="When it happened.")
+    detected_t: float = Field(description="The time of the sample that proved it.")
+    from_bus: str | None = Field(None, alias="from")
+    to_bus: str | None = Field(None, alias="to")
+    before: LineValues | None = None
+    after: LineValues | None = None
+    bus: str | None = Field(None, description="The meter's bus.")
+    candidates: list[Ends] | None = Field(None, description="The lines that an unlocated change fits equally well.")
+
+
+class Events(_Message):
+    model_config = _example(
+        events=[
+            {"id": 1, "kind": "line_opened", "from": "school", "to": "solar", "t": _T, "detected_t": _T + 1}
+            | {"before": {"g": 20, "b": -10, "r": 0.04, "x": 0.02}, "after": {"g": 0, "b": 0, "r": None, "x": None}},
+            {"id": 2, "kind": "meter_silent", "bus": "solar", "t": _T + 5, "detected_t": _T + 17},
+        ]
+    )
+
+    events: list[Event] = Field(description="Oldest first. Ask again with `after` set to the last id for more.")
+
+
+class Setpoint(_Message):
+    bus: str
+    v: float = Field(description="The voltage magnitude of all its phases, per unit.")
+    p: float = Field(description="Its total injection, per unit.")
+    q: float
+    v_volts: float | None = Field(None, description="For an `si` feeder: line to neutral.")
+    p_mw: float | None = None
+    q_mvar: float | None = None
+
+
+class Setpoints(_Message):
+    model_config = _example(
+        {"status": "optimal", "reason": None, "detail": None, "round": int(_T), "t": _T, "valid_for": 30}
+        | {"setpoints": [{"bus": "solar", "v": 1.012, "p": 0.04, "q": 0.07}]}
+    )
+
+    status: Literal["starting", "optimal", "hold"]
+    reason: str | None = Field(description="A stable code for why probing holds.")
+    detail: str | None
+    round: int | None = Field(description="⌊t / period⌋ of the newest sample.")
+    t: float | None
+    valid_for: float = Field(description="Wall-clock seconds after which a controller returns to local control.")
+    setpoints: list[Setpoint] = Field(description="One for each DER, or none on `hold`.")
+
+
+class Vector(_Message):
+    re: list[float]
+    im: list[float] | None = Field(description="Null under `ml`, whose parameters are real.")
+
+
+class Square(_Message):
+    re: Matrix
+    im: Matrix | None
+
+
+class State(_Progress):
+    """The parameter vector x̂, and its information matrix Z⁻¹ or, past 1,000 parameters, the compact factor."""
+
+    model_config = _example(
+        method="ml",
+        names=["g substation–school", "b substation–school"],
+        x={"re": [26.0, -13.2], "im": None},
+        information={"re": [[156.0, 3.1], [3.1, 204.0]], "im": None},
+        factor=None,
+        samples=900,
+        t=_T,
+    )
+
+    method: Literal["ml", "rls"]
+    names: list[str]
+    x: Vector
+    information: Square | None
+    factor: Square | None
+
+
+class Counters(_Progress):
+    """received = samples + incomplete + waiting + merged + duplicate + late + ahead + empty."""
+
+    model_config = _example(
+        {"samples": 900, "t": _T, "outliers": 2, "suspects": 0, "waiting": 1, "received": 1812, "merged": 900}
+        | {"duplicate": 8, "late": 3, "ahead": 0, "empty": 0, "incomplete": 0, "backlog": 0}
+        | {"last_seen": {"substation": _T + 1, "school": _T}, "silent": []}
+    )
+
+    outliers: int = Field(description="Of the samples taken in, those left out of the estimate.")
+    suspects: int = Field(description="Of the samples taken in, those that await judgement.")
+    received: int = Field(description="Acknowledged samples and shares that have left the backlog.")
+    waiting: int = Field(description="Samples that wait for shares, or for an earlier sample.")
+    merged: int = Field(description="Shares joined to a sample that another share began.")
+    duplicate: int = Field(description="Repeats of a sample or share.")
+    late: int = Field(description="More than `wait` behind the feeder's time, or after their sample was taken.")
+    ahead: int = Field(description="From a clock far ahead of the others.")
+    empty: int = Field(description="With no reading on any metered channel.")
+    incomplete: int = Field(description="Samples dropped because they lacked too much.")
+    backlog: int = Field(description="Acknowledged samples and shares that have yet to be joined.")
+    last_seen: dict[str, float | None] = Field(description="Each bus's newest time, or null if it has sent nothing.")
+    silent: list[str] = Field(description="The buses with a meter, or a channel of one, that is not waited for.")
