@@ -43,12 +43,18 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value
 
 
+def _readable(item: object) -> str:
+    """JSON that escapes letters only where the output could not carry them."""
+    text = json.dumps(item, ensure_ascii=False)
+    return text if text.isprintable() and sys.stdout.encoding.lower() == "utf-8" else json.dumps(item)
+
+
 def _laid_out(definition: dict[str, Any]) -> str:
     """JSON with one bus or line to a row, since people go on to edit it."""
     fields = []
     for name, value in sorted(definition.items(), key=lambda field: isinstance(field[1], list)):
         if isinstance(value, list):
-            rows = ",\n".join(f"    {json.dumps(item)}" for item in value)
+            rows = ",\n".join(f"    {_readable(item)}" for item in value)
             fields.append(f'  "{name}": [\n{rows}\n  ]')
         else:
             fields.append(f'  "{name}": {json.dumps(value)}')

@@ -12,6 +12,8 @@ from typing import Any
 from ybus.networks.draft import NetworkFileError
 from ybus.textfiles.decoding import quoted
 
+_SETTINGS = "the network"
+
 
 @dataclass(frozen=True)
 class Element:
@@ -28,6 +30,8 @@ class Element:
 
     @property
     def label(self) -> str:
+        if self.table == _SETTINGS:
+            return _SETTINGS
         return f"{self.table} {self.index}" + (f" {quoted(self.name)}" if self.name else "")
 
     @property
@@ -74,7 +78,7 @@ def unpack(document: Any) -> tuple[Element, dict[str, list[Element]]]:
     }
     # NumPy's numbers are stored inside an object that names their type.
     settings = {name: value.get("_object") if isinstance(value, dict) else value for name, value in net.items()}
-    return Element("network", 0, settings | {"name": None}), tables
+    return Element(_SETTINGS, 0, settings), tables
 
 
 def _is_table(value: Any) -> bool:

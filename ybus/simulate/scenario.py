@@ -7,13 +7,12 @@ from functools import partial
 from pathlib import Path
 
 import simulator
-from simulator import Gaussian, Grid, Households, Profiles, Simulation
+from simulator import Gaussian, Grid, Households, Simulation
 from simulator.loads import Loads
 from ybus.networks import ImportedNetwork, read_network
 from ybus.refusal import Refusal
-from ybus.textfiles import read_numbers
-from ybus.textfiles.decoding import TextFile, fold, quoted
-from ybus.textfiles.tables import Table
+from ybus.simulate.profiles import read_profiles
+from ybus.textfiles.decoding import quoted
 
 _GRIDS: dict[str, Callable[[], Grid]] = {
     "t": simulator.grid_t,
@@ -23,7 +22,6 @@ _GRIDS: dict[str, Callable[[], Grid]] = {
     "ieee13": simulator.ieee_13,
 }
 _GENERATED = re.compile(r"(mv|lv)(3?)-(\d{1,9})")
-_TIME_HEADINGS = ("t", "time", "timestamp", "date", "minute", "step")
 
 
 @dataclass(frozen=True)
@@ -65,29 +63,6 @@ def named_loads(name: str, spread: float, grid: Grid) -> Loads:
     if not Path(name).exists():
         raise Refusal(f"--loads is gaussian, households or a file, and there is no file {quoted(name)}")
     return read_profiles(Path(name), grid)
-
-
-def read_profiles(path: Path, grid: Grid) -> Profiles:
-    """Columns of kW. Those headed `bus NAME` or by a bus's name are that bus's load; otherwise each is a home."""
-    kw = read_numbers(path)
-    headings = _headings(path, len(kw), kw.shape[1])
-    if headings and fold(headings[0]) in _TIME_HEADINGS and len(headings) > 1:
-        headings, kw = headings[1:], kw[:, 1:]
-    buses = {fold(prefix + bus.id): bus.id for prefix in ("bus ", "") for bus in grid.buses}
-    named = [buses.get(fold(heading)) for heading in headings]
-    if not any(named) and not any(fold(heading).startswith("bus ") for heading in headings):
-        return Profiles(kw)
-    for heading, bus in zip(headings, named, strict=True):
-        if bus is None or named.count(bus) > 1:
-            raise Refusal(f"{path}: column {quoted(heading)} must name a bus of the grid that no other column names")
-    return Profiles(kw, tuple(filter(None, named)))
-
-
-def _headings(path: Path, rows: int, columns: int) -> list[str]:
-    """The row just above the numbers, if it is as wide as they are."""
-    above = [cells for _, cells in Table(TextFile(path)).rows][:-rows]
-    cells = [cell.strip() for cell in above[-1]] if above else []
-    return cells[:columns] if sum(map(bool, cells)) == columns else []
 
 
 def switching(grid: Grid, a: str, b: str, step: int, *, close: bool = False) -> Change:

@@ -1,0 +1,112 @@
+import numpy as np
+import pandapower.networks
+import pytest
+from pandapower.converter.matpower import to_mpc
+
+from ybus.networks import read_network
+from ybus.refusal import Refusal
+
+CASE = """function mpc = village
+% Müller's village; it's 50% made up
+mpc.version = '2';
+mpc.baseMVA = 10;
+%{
+mpc.baseMVA = 999;
+%}
+mpc.bus = [
+    7   3  0    0    0  0    1  1  0  20  1  1.1   0.9;   % the source
+    8   1  2    0.5  0  0.3  1  1  0  20  1  1.1   0.9
+    12, 2, 1e0, .2,  0, 0,   1, 1, 0, 20, 1, ... continued
+        1.04, 0.96;
+];
+mpc.gen = [7 0 0 Inf -Inf 1.02 10 1 9 0; 12 0.5 0 1 -1 1.01 10 1 1 0];
+mpc.branch = [
+    7  8   0.01  0.02  0.001  5  0  0  0  0  1  -360  360;
+    8  12  0.02  0.02  0      0  0  0  0  0  1  -360  360;
+    7  12  0.04  0.03  0      0  0  0  0  0  0  -360  360;
+];
+mpc.bus_name = {'it''s 100% [a'; 'b;'; 'c'};
+"""
+TO_PER_UNIT = """
+[F_BUS, T_BUS, BR_R, ...
+    BR_X] = idx_brch;
+Vbase = mpc.bus(1, BASE_KV) * 1e3;
+Sbase = mpc.baseMVA * 1e6;
+mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
+mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "case.m").write_bytes(text.encode(encoding))
+        return read_network(tmp_path / "case.m")
+
+    return read
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("cp1252", "\r\n"), ("utf-16", "\r\n")])
+def test_a_case_becomes_a_definition_in_ohms(read, encoding, newline):
+    imported = read(CASE.replace("\n", newline), encoding)
+    definition = imported.definition(records=0)
+    assert imported.notes == []
+    assert definition["buses"][2] == pytest.approx(
+        {"id": "12", "kind": "der", "control": "voltage", "v_min": 0.96, "v_max": 1.04, "q_min": -1.2, "q_max": 0.8}
+    )
+    assert definition["lines"][0] == pytest.approx({"from": "7", "to": "8", "r": 0.4, "x": 0.8, "i_max": 144.33757})
+    assert [line.closed for line in imported.grid.lines] == [True, True, False]
+    assert (imported.grid.slack_voltage, imported.grid.bus("8").shunt) == (1.02, 0.03j)
+
+
+def test_a_case_with_no_voltages_stays_in_per_unit(read):
+    definition = read(CASE.replace(" 20 ", " 0 ").replace(" 20,", " 0,")).definition(records=0)
+    assert (definition["units"], definition["lines"][0]["r"], "base_kv" in definition) == ("pu", 0.01, False)
+
+
+def test_the_conversions_in_matpowers_distribution_cases_are_applied(read):
+    imported = read(CASE + TO_PER_UNIT)
+    assert imported.definition(records=0)["lines"][0]["r"] == pytest.approx(0.01)
+    assert imported.grid.bus("8").load == pytest.approx(2e-4 + 5e-5j)
+    from_kva = "pf = 0.8;\nmpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));\nmpc.bus(:, PD) = mpc.bus(:, PD) * pf;"
+    assert read(CASE + from_kva).grid.bus("8").load == pytest.approx(0.16 + 0.12j)
+
+
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
+def test_a_binary_case_with_taps_has_pandapowers_matrix(tmp_path):
+    net = pandapower.networks.case14()
+    to_mpc(net, str(tmp_path / "case.mat"), init="flat")
+    pandapower.runpp(net, numba=False)
+    expected = net._ppc["internal"]["Ybus"].toarray()
+    assert np.abs(read_network(tmp_path / "case.mat").grid.admittance - expected).max() < 1e-9
+
+
+def test_what_is_not_read_is_named(read):
+    notes = read(CASE + "mpc.dcline = [8 12 1];\nmpc.reserves.cost = [1];").notes
+    assert [note.split(": ")[1] for note in notes] == ["dcline row 1", "reserves"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (CASE + "mpc.branch(2, 3) = 0.5;", "line 21: .* is code"),
+        (CASE + "disp('hello')", "line 21: .* is code"),
+        (CASE + "mpc.branch = mpc.branch * 2;", "not a plain number"),
+        (CASE + TO_PER_UNIT.replace("1e6", "1e3"), "is code"),
+        (CASE.replace("0.04  0.03", "0,04  0,03"), "row 3: it has 15 values, but the first row has 13"),
+        (CASE.replace("0.04  0.03", "NaN  0.03"), "branch row 3, column 3"),
+        (CASE.replace("8  12  0.02", "8  13  0.02"), "branch row 2 is at bus 13"),
+        (CASE.replace("    8   1  2", "    7   1  2"), "bus row 2 needs a whole number of its own"),
+        (CASE[: CASE.index("8  12")], "line 15: a bracket is opened and not closed"),
+        ("% nothing", "not a MATPOWER case"),
+    ],
+)
+def test_code_and_damage_are_refused_by_name(read, text, cause):
+    with pytest.raises(Refusal, match=cause):
+        read(text)
+
+
+def test_a_damaged_binary_file_is_refused(tmp_path):
+    (tmp_path / "case.mat").write_text(CASE)
+    with pytest.raises(Refusal, match="not a MATLAB file"):
+        read_network(tmp_path / "case.mat")
