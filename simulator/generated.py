@@ -49,6 +49,7 @@ def generated_feeder(
 
     `ties` are extra lines left open and `loops` are extra lines closed. `shunts` adds line charging and a capacitor.
     `short_lines` lines are a hundredth of the usual length. `junctions` buses, branch points first, inject nothing.
+    The `ders` follow setpoints of reactive power.
     """
     if nodes < (4 if three_phase else 2):
         raise SimulationError(f"a feeder needs at least two buses, which {nodes} nodes cannot make")
@@ -85,7 +86,9 @@ def generated_feeder(
     # DERs go to the ends of the feeder, where their probing reaches the most lines.
     for bus in order[::-1][:ders]:
         rating = 0.2 * total / max(ders, 2) * (len(phases[bus]) or 1)
-        buses[bus] = replace(buses[bus], der=Der(p=rating / 2, spread=0.2, q_min=-2 * rating, q_max=2 * rating))
+        buses[bus] = replace(
+            buses[bus], der=Der(p=rating / 2, spread=0.2, control="power", q_min=-2 * rating, q_max=2 * rating)
+        )
     if shunts:
         buses[order[-1]] = replace(buses[order[-1]], shunt=0.02j * total)
     extra = [

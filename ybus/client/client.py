@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # At most 50 bytes each as JSON, so a request stays far below the service's 16 MiB.
 _PHASORS_PER_REQUEST = 100_000
+_FIRST_ROWS = 16
+_NONE_USABLE = "no_usable_samples"
 _LONG_POLL_SECONDS = 20.0
 _SHORTEST_TIMEOUT_SECONDS = 0.05
 _DOCUMENT = TypeAdapter(dict[str, Any])
@@ -96,18 +98,17 @@ class Client:
             # Binary rows carry no length, so rows of the wrong width could pass for fewer or more samples.
             # They are used only once the service has accepted this width as JSON.
             binary = buses is None and len(batch) == 2 and self._node_counts.get(feeder) == width
-            rows = slice(first, first + (size if binary or buses is not None else min(size, 100)))
+            rows = slice(first, first + (size if binary or first else min(size, _FIRST_ROWS)))
             part = {name: values[rows] for name, values in batch.items()}
             body = binary_rows(times[rows], **part) if binary else json_samples(times[rows], part, buses)
-            headers = {"Content-Type": "application/octet-stream" if binary else "application/json"}
-            ack = self._reply(
-                Ack, self._request("POST", feeder_path(feeder, "/samples"), content=body, headers=headers)
-            )
-            if buses is None:
+            ack = self._post(feeder, body, "application/octet-stream" if binary else "application/json")
+            if ack.accepted and buses is None:
                 self._node_counts[feeder] = width
             accepted += ack.accepted
-            rejected += [each.model_copy(update={"index": first + each.index}) for each in ack.rejected]
+            rejected += [each.moved(first) for each in ack.rejected]
             first = rows.stop
+        if rejected and not accepted:
+            raise ClientError(_NONE_USABLE, f"no sample is usable; {rejected[0].detail}", 422)
         return Ack(accepted=accepted, rejected=rejected)
 
     def stream(self, feeder: str) -> "Stream":
@@ -164,36 +165,49 @@ class Client:
         """The identified network, as the text of a file for that tool."""
         return self._request("GET", feeder_path(feeder, "/model"), params={"format": format, "fresh": fresh}).text
 
-    def events(
-        self, feeder: str, *, after: int | str | None = None, wait: float = 0, fresh: bool = False
-    ) -> list[Event]:
+    def events(self, feeder: str, *, after: int = 0, wait: float = 0, fresh: bool = False) -> list[Event]:
         """Every event after the one with the id `after`, oldest first. With none, waits up to `wait` seconds."""
-        events: list[Event] = []
         deadline = time.monotonic() + wait
-        while True:
-            left = 0 if events else min(max(deadline - time.monotonic(), 0), _LONG_POLL_SECONDS)
-            cursor = events[-1].id if events else after
-            params = {"wait": round(left, 3), "fresh": fresh and not events} | (
-                {} if cursor is None else {"after": cursor}
-            )
-            timeout = self._connection.timeout + left
-            response = self._request("GET", feeder_path(feeder, "/events"), params=params, timeout=timeout)
-            page = self._reply(Events, response).events
-            if not page and (events or time.monotonic() >= deadline):
-                return events
-            events += page
+        page = self._event_page(feeder, after, wait, fresh=fresh)
+        while not page.events and (left := deadline - time.monotonic()) > 0:
+            page = self._event_page(feeder, after, left)
+        events = list(page.events)
+        while page.more:
+            page = self._event_page(feeder, events[-1].id, 0)
+            events += page.events
+        return events
 
-    def follow_events(self, feeder: str, *, after: int | str | None = None) -> Iterator[Event]:
+    def follow_events(self, feeder: str, *, after: int = 0) -> Iterator[Event]:
         """Each event once, in order and for ever. It outlasts any absence of the service."""
         while True:
             try:
-                for event in self.events(feeder, after=after, wait=_LONG_POLL_SECONDS):
-                    after = event.id
-                    yield event
+                page = self._event_page(feeder, after, _LONG_POLL_SECONDS)
             except ClientError as error:
                 if not error.temporary:
                     raise
                 time.sleep(max(error.retry_after, 1.0))
+                continue
+            if page.last_id < after:
+                # The feeder was declared anew, and numbers its events from the start.
+                after = 0
+            for event in page.events:
+                after = event.id
+                yield event
+
+    def _event_page(self, feeder: str, after: int, wait: float, *, fresh: bool = False) -> Events:
+        wait = round(min(wait, _LONG_POLL_SECONDS), 3)
+        params, timeout = {"after": after, "wait": wait, "fresh": fresh}, self._connection.timeout + wait
+        return self._reply(Events, self._request("GET", feeder_path(feeder, "/events"), params=params, timeout=timeout))
+
+    def _post(self, feeder: str, body: bytes, media_type: str) -> Ack:
+        path, headers = feeder_path(feeder, "/samples"), {"Content-Type": media_type}
+        try:
+            return self._reply(Ack, self._request("POST", path, content=body, headers=headers))
+        except ClientError as error:
+            # Other parts of the same call may still be usable.
+            if error.code != _NONE_USABLE:
+                raise
+            return Ack(accepted=0, rejected=error.problem["rejected"])
 
     def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
         return patiently(lambda: self._connection.request(method, path, **options), self.patience)

@@ -4,7 +4,6 @@ import os
 import random
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import httpx
@@ -25,11 +24,20 @@ class ClientError(Exception):
     """
 
     def __init__(
-        self, code: str, detail: str, status: int | None = None, *, temporary: bool = False, retry_after: float = 0.0
+        self,
+        code: str,
+        detail: str,
+        status: int | None = None,
+        *,
+        temporary: bool = False,
+        retry_after: float = 0.0,
+        problem: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(detail)
         self.code, self.detail, self.status = code, detail, status
         self.temporary, self.retry_after = temporary, retry_after
+        self.problem = problem or {}
+        """The service's whole problem document."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.code, self.detail), self.__dict__
@@ -82,12 +90,13 @@ class Connection:
 
     def refusal(self, response: httpx.Response) -> ClientError:
         status, retry_after = response.status_code, response.headers.get("Retry-After", "")
-        code, detail = "unexpected_reply", f"{self.url} answered {status} {response.reason_phrase}"
-        with suppress(ValueError, KeyError, TypeError):
+        temporary, seconds = status in _TEMPORARY_STATUSES, float(retry_after) if retry_after.isdecimal() else 0.0
+        try:
             problem = response.json()
             code, detail = str(problem["code"]), str(problem["detail"])
-        seconds = float(retry_after) if retry_after.isdecimal() else 0.0
-        return ClientError(code, detail, status, temporary=status in _TEMPORARY_STATUSES, retry_after=seconds)
+        except (ValueError, KeyError, TypeError):
+            problem, code, detail = None, "unexpected_reply", f"{self.url} answered {status} {response.reason_phrase}"
+        return ClientError(code, detail, status, temporary=temporary, retry_after=seconds, problem=problem)
 
 
 def _checked_url(text: str) -> httpx.URL:

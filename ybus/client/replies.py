@@ -27,6 +27,12 @@ class Rejection(Reply):
     code: str
     detail: str
 
+    def moved(self, places: int) -> "Rejection":
+        """The same rejection, numbered in a batch that starts `places` samples earlier."""
+        index = self.index + places
+        detail = self.detail.replace(f"sample {self.index}", f"sample {index}", 1)
+        return Rejection(index=index, code=self.code, detail=detail)
+
 
 class Ack(Reply):
     """`accepted` samples are stored. Each of the others is in `rejected`, by its index in the call."""
@@ -79,7 +85,7 @@ class Topology(Reply):
 class Event(Reply):
     """Something that happened at `t`, and was proved by the sample at `detected_t`."""
 
-    id: int | str
+    id: int
     kind: str
     t: float
     detected_t: float
@@ -92,6 +98,8 @@ class Event(Reply):
 
 class Events(Reply):
     events: list[Event]
+    more: bool
+    last_id: int
 
 
 class Setpoint(Reply):

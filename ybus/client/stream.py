@@ -14,8 +14,6 @@ from ybus.client.connection import LOOPBACK_HOSTS, ClientError, Connection, pati
 from ybus.client.encoding import as_batch, binary_rows, json_samples
 from ybus.client.replies import Ack
 
-_TEMPORARY_CODES = ("backlog_full", "unavailable")
-
 
 class Stream:
     """Sends one message at a time. One that is not acknowledged is sent again, on a new socket if need be."""
@@ -62,7 +60,10 @@ class Stream:
             self.close()
             raise self._connection.unreachable(error) from error
         if reply["type"] == "error":
-            raise ClientError(reply["code"], reply["detail"], temporary=reply["code"] in _TEMPORARY_CODES)
+            seconds = reply.get("retry_after")
+            raise ClientError(
+                reply["code"], reply["detail"], temporary=seconds is not None, retry_after=seconds or 0, problem=reply
+            )
         return Ack(accepted=reply["accepted"], rejected=reply["rejected"])
 
     def _connect(self) -> ClientConnection:

@@ -15,7 +15,7 @@ def command(
     feeder: Feeder = None,
     url: Url = LOCAL_URL,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing events as they happen.")] = False,
-    after: Annotated[str | None, typer.Option(metavar="ID", help="Leave out this event and those before.")] = None,
+    after: Annotated[int, typer.Option(min=0, metavar="ID", help="Leave out this event and those before.")] = 0,
     fresh: Fresh = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")] = False,
 ) -> None:

@@ -14,7 +14,7 @@ from ybus.textfiles.decoding import printable
 _LOOK_SECONDS, _LOG_SECONDS = 0.5, 5.0
 
 
-def run_with_progress(loop: Loop, steps: int | None, after: int | str | None = None) -> None:
+def run_with_progress(loop: Loop, steps: int | None, after: int = 0) -> None:
     """Run the loop, and tell on standard error what befalls the grid and what the service makes of it."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = BarColumn(), MofNCompleteColumn(), TextColumn("samples  {task.description}", markup=False)
@@ -38,7 +38,7 @@ def run_with_progress(loop: Loop, steps: int | None, after: int | str | None = N
                 logged = looked
 
 
-def summary(loop: Loop, after: int | str | None = None) -> str:
+def summary(loop: Loop, after: int = 0) -> str:
     """The result beside the truth. `after` is the last event from before this run."""
     client, feeder, simulation = loop.client, loop.feeder, loop.simulation
     estimate, topology = client.admittance(feeder, fresh=True), client.topology(feeder, fresh=True)

@@ -78,7 +78,7 @@ def simulate(client: Client, options: Options) -> str:
     _declare(client, feeder, definition, options.reset)
     client.patience = _PATIENCE_SECONDS
     earlier = client.events(feeder, fresh=True)
-    after = earlier[-1].id if earlier else None
+    after = earlier[-1].id if earlier else 0
     with ExitStack() as stack:
         send = _sender(stack, client, feeder, definition, options)
         simulation = running(start=_start_time(client, feeder, options))
