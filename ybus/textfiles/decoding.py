@@ -37,15 +37,16 @@ _NOT_TEXT = {
     b"\xaa\x32": "a C37.118 capture; `ybus decode` reads those",
 }
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-# Western words hold an accent or two. Other scripts come out of Windows-1252 as long runs of them.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}")
+# Western words hold an accent or two. Other scripts come out of Windows-1252 as long runs, or as rare signs.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[ƒ†‡ˆ‰˜\ufffd]")
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[tuple[io.BufferedReader, io.BufferedReader | gzip.GzipFile]]:
     """The file as it is on disk, and its content, which differs if it is compressed."""
     try:
-        with io.BufferedReader(io.FileIO(path), _HEAD_BYTES) as raw:
+        with path.open("rb", buffering=_HEAD_BYTES) as raw:
+            assert isinstance(raw, io.BufferedReader)
             yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise Refusal(f"{path}: the gzip data is damaged or cut short") from None
@@ -65,6 +66,7 @@ class TextFile:
         self.guessed_line: int | None = None
         self._encoding = encoding
         self._expected = [fold(name) for name in expected if not name.isascii()]
+        self._is_unmarked = False
         self._code_page: str | None = None
         self._raw: io.BufferedReader | None = None
         self._finished_at = 0
@@ -101,6 +103,7 @@ class TextFile:
             self._raw = raw
             stack.callback(self._stop_tracking)
         encoding = self._detect(stream.peek(_HEAD_BYTES))
+        self._is_unmarked = encoding == "utf-8" and not self._encoding
         errors = "surrogateescape" if encoding.startswith("utf-8") and not self._encoding else "strict"
         try:
             text = io.TextIOWrapper(stream, encoding, errors)
@@ -132,14 +135,20 @@ class TextFile:
     def _repair(self, line: str, number: int) -> str:
         # Files joined with `cat` keep a byte-order mark at the start of each part.
         line = line.removeprefix("\ufeff")
+        if not self._is_unmarked:
+            return self._guess_strays(line, number)
+        original = line.encode("utf-8", "surrogateescape")
+        if self._code_page is None and self._expected:
+            # UTF-8 is only the first candidate, since a short Chinese name can be valid UTF-8 by chance.
+            readings = ((page, fold(original.decode(page, "replace"))) for page in ("utf-8", *_CODE_PAGES))
+            self._code_page = next((page for page, text in readings if any(n in text for n in self._expected)), None)
+        if self._code_page is None or self._code_page == "utf-8":
+            return self._guess_strays(line, number)
+        return original.decode(self._code_page, "replace")
+
+    def _guess_strays(self, line: str, number: int) -> str:
         if not _STRAY_BYTE.search(line):
             return line
-        original = line.encode("utf-8", "surrogateescape")
-        for code_page in [self._code_page] if self._code_page else _CODE_PAGES if self._expected else []:
-            decoded = original.decode(code_page, "replace")
-            if self._code_page or any(name in fold(decoded) for name in self._expected):
-                self._code_page = code_page
-                return decoded
         self.guessed_line = self.guessed_line or number
         return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), line)
 
@@ -168,8 +177,8 @@ def fold(name: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Users' text with its control characters escaped, so that it cannot steer a terminal."""
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text)
+    """Users' text with its control and invisible characters escaped, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def quoted(text: str) -> str:

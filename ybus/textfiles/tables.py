@@ -6,13 +6,14 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING
 
 from ybus.refusal import Refusal
 from ybus.textfiles.decoding import TextFile
 from ybus.textfiles.numbers import NumberError, NumberFormat, looks_numeric
+
+if TYPE_CHECKING:
+    from estimator.arrays import RealArray
 
 Row = tuple[int, list[str]]
 """A line number, counted from 1, and the cells that start on that line."""
@@ -64,8 +65,11 @@ def _sniff(head: Sequence[str]) -> str:
     return next((d for d in _DELIMITERS if 2 * sum(len(line) for line in lines if d in line) > total), ",")
 
 
-def read_numbers(path: Path) -> NDArray[np.float64]:
+def read_numbers(path: Path) -> "RealArray":
     """A table of finite numbers as a matrix. Title and header rows above it are passed over."""
+    # Here, because every command imports this package, and `ybus --help` should not wait for NumPy.
+    import numpy as np
+
     table = Table(TextFile(path))
     rows: list[Row] = []
     for line, cells in table.rows:
