@@ -1,0 +1,42 @@
+"""`ybus send`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from ybus.recordings.options import Dates, Encoding, Files, Map, ReadOptions, Timezone, Units
+from ybus.refusal import Refusal
+from ybus.remote import LOCAL_URL, Url, service_at
+
+
+def command(
+    files: Files,
+    feeder: Annotated[str, typer.Option(metavar="ID", help="A feeder that is already declared to the service.")],
+    url: Url = LOCAL_URL,
+    renames: Map = None,
+    units: Units = None,
+    dates: Dates = None,
+    timezone: Timezone = None,
+    encoding: Encoding = None,
+) -> None:
+    """Replay recordings into a service, as fast as it takes them. Sending them again is safe."""
+    from ybus.recordings.recording import Recording
+    from ybus.recordings.sending import fetch_definition, send
+    from ybus.textfiles.decoding import printable
+
+    options = ReadOptions.parse(renames, units, dates, timezone, encoding)
+    with service_at(url) as client:
+        definition = fetch_definition(client, feeder)
+        with Recording(files, options, [bus.id for bus in definition.buses]) as recording:
+            try:
+                delivery = send(recording, definition, client, feeder)
+            finally:
+                for note in recording.notes.lines():
+                    print(f"note: {note}", file=sys.stderr)
+    outcome = printable(
+        "; ".join([f"the service accepted {delivery.accepted:,} of {delivery.sent:,} samples", *delivery.losses])
+    )
+    if delivery.accepted < delivery.sent:
+        raise Refusal(outcome)
+    print(outcome)

@@ -1,0 +1,64 @@
+"""An estimate from a recording, by the pipeline that the service runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+
+from service.errors import ServiceError
+from service.feeder.definition import FeederDefinition
+from service.feeder.pipeline import Pipeline
+from service.feeder.replies import encode
+from ybus.client import Event, Topology
+from ybus.display import event_text, lines_table, moment, verdict
+from ybus.recordings.progress import progress
+from ybus.recordings.recording import Recording
+from ybus.recordings.wiring import wire
+from ybus.refusal import Refusal
+
+# The service keeps only its newest events too.
+MAX_EVENTS = 10_000
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`document` is the admittance and topology replies in one, with the `events` and the `counters`."""
+
+    document: dict[str, Any]
+
+    def text(self) -> str:
+        topology = Topology.model_validate(self.document)
+        events = [event_text(Event.model_validate(event)) for event in self.document["events"]]
+        extent = f"{self.document['samples']:,} samples up to {moment(self.document['t'])}: {verdict(topology)}"
+        return "\n\n".join(filter(None, [extent, lines_table(topology), "\n".join(events)]))
+
+
+def fit(recording: Recording, definition: FeederDefinition) -> Fit:
+    wiring = wire(recording, definition)
+    if wiring.absent:
+        raise Refusal(
+            f"the files lack {wiring.absent_text}; give the file that has it, "
+            'or say in the definition that it is not measured, with the bus\'s "meter"'
+        )
+    pipeline = Pipeline(definition)
+    events: list[dict[str, Any]] = []
+    count = done = 0
+    with progress("Fitting", recording.length) as show:
+        for t, v, i in wiring.batches():
+            try:
+                found = pipeline.take_rows(t, v, i)
+            except ServiceError as error:
+                raise Refusal(error.detail) from None
+            events, count, done = (events + found)[-MAX_EVENTS:], count + len(found), done + len(t)
+            show(done)
+        found = pipeline.flush()
+        events, count = (events + found)[-MAX_EVENTS:], count + len(found)
+        document = pipeline.admittance() | pipeline.topology()
+    if count > len(events):
+        recording.notes.add(f"only the last {len(events):,} of {count:,} events are listed")
+    if not document["samples"]:
+        raise Refusal(f"none of the {done:,} samples is whole; check that the files' times agree to 1 ms")
+    if document["samples"] < done:
+        recording.notes.add(f"samples not used, for lack of some channel: {done - document['samples']:,} of {done:,}")
+    numbered = [{"id": number, **event} for number, event in enumerate(events, count - len(events) + 1)]
+    return Fit(orjson.loads(encode(document | {"events": numbered, "counters": pipeline.counters()})))
