@@ -42,9 +42,8 @@ def measure(path: Path) -> tuple[float, float, float]:
 
 
 def main() -> None:
-    print(
-        "| Samples of 33 nodes | File | CPU time | Against bare `csv` and `float` | Peak memory |\n|---|---|---|---|---|"
-    )
+    print("| Samples of 33 nodes | File | CPU time | Against bare `csv` and `float` | Peak memory |")
+    print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for count in LENGTHS:
             path = Path(folder, "recording.csv")
@@ -52,9 +51,8 @@ def main() -> None:
             # A new process for each length, since a process's peak never falls.
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
                 ours, bare, peak = process.submit(measure, path).result()
-            print(
-                f"| {count:,} | {path.stat().st_size / 1e6:.0f} MB | {ours:.1f} s | {ours / bare:.1f} × | {peak:.0f} MB |"
-            )
+            megabytes = path.stat().st_size / 1e6
+            print(f"| {count:,} | {megabytes:.0f} MB | {ours:.1f} s | {ours / bare:.1f} × | {peak:.0f} MB |")
 
 
 if __name__ == "__main__":
