@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve
+from scipy.linalg import cho_factor, cho_solve, solve
 
 from estimator.arrays import ComplexArray
 
@@ -88,3 +88,14 @@ class PublishedRls:
 
     def admittance(self) -> ComplexArray:
         return np.asarray(self.expansion @ self.x).reshape(self.nodes, self.nodes)
+
+    def log_det(self, information: ComplexArray, v: ComplexArray) -> tuple[float, ComplexArray]:
+        """The design objective log det(λ Z⁻¹ + AᴴA) for `information` = Z⁻¹, with its gradient ∂/∂re + j ∂/∂im.
+
+        The paper's statement of it omits the plus sign.
+        """
+        a, n = self.regressor(v), self.nodes
+        root = cho_factor(self.forgetting * information + a.conj().T @ a, overwrite_a=True, check_finite=False)
+        slopes = self.expansion @ cho_solve(root, a.conj().T, check_finite=False)
+        gradient = 2 * np.trace(slopes.reshape(n, n, n), axis1=1, axis2=2).conj()
+        return float(2 * np.log(np.diagonal(root[0]).real).sum()), gradient

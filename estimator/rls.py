@@ -25,7 +25,7 @@ LEAST_PRIOR_WEIGHT = 1e-19
 Its square root, 3e-10 per unit, is far above the rounding error of a voltage and far below any meter's resolution.
 """
 
-_LAPACK_BLOCK = 8
+_LAPACK_BLOCK = 12
 
 
 def free_directions(nodes: int, *, laplacian: bool, groups: IntArray | None = None) -> RealArray:
@@ -113,7 +113,7 @@ class Rls:
         """The triangular F with FᴴF = G, prior included."""
         n = self.nodes
         prior = np.sqrt(self.prior_weight) * np.eye(n)
-        return np.linalg.qr(np.vstack([self.factor[:n, :n], prior]), mode="r")
+        return np.asarray(np.linalg.qr(np.vstack([self.factor[:n, :n], prior]), mode="r"))
 
     def parameters(self) -> tuple[IntArray, ComplexArray]:
         """The node pair (a, b) of each parameter, one to a row, and x̂.

@@ -12,6 +12,8 @@ from estimator.design.watch import VOLTAGE_ALLOWANCE
 FIRST_SIZE = 3e-5
 LARGEST_SIZE = 0.005
 _GROWTH = 2
+# High, since only steps teach; below 1, so that the DERs do not move in step.
+_CROSSING_CHANCE = 0.75
 # On the measured swing, which rests on only a few rounds.
 _CAUTION = 2
 # Constant-power loads make a voltage move slightly more than the sources around it.
@@ -37,8 +39,9 @@ def dither(envelope: Envelope, v: ComplexArray, values: RealArray, round: int) -
     reach = np.clip(_GROWTH * positions.largest_step, FIRST_SIZE * controls.unit, LARGEST_SIZE * controls.unit)
     above = np.minimum(centre + reach, np.maximum(envelope.baseline + up, centre))
     below = np.maximum(centre - reach, np.minimum(envelope.baseline - down, centre))
-    heads = np.random.default_rng(abs(round)).random(len(centre)) < 0.5
-    return np.clip(np.where(heads, above, below), envelope.low, envelope.high)
+    was_below = positions.ordered < (above + below) / 2
+    crosses = np.random.default_rng(abs(round)).random(len(centre)) < _CROSSING_CHANCE
+    return np.asarray(np.where(was_below == crosses, above, below).clip(envelope.low, envelope.high))
 
 
 def _gain(envelope: Envelope) -> RealArray:
@@ -54,7 +57,7 @@ def _gain(envelope: Envelope) -> RealArray:
     if all(control.kind == "v" for control in controls.each):
         voltages = np.isin(envelope.watch.kinds, ("voltage", "voltage step"))
         gain = np.where(voltages, _VOLTAGE_GAIN / VOLTAGE_ALLOWANCE, gain)
-    return np.maximum(gain, np.finfo(float).eps)
+    return gain.clip(min=np.finfo(float).eps)
 
 
 def _effects(envelope: Envelope) -> RealArray:

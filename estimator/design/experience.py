@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from scipy.special import stdtrit
 
 from estimator.arrays import RealArray
 from estimator.design.controls import Controls
+from estimator.design.response import NoPowerFlow, Response
 from estimator.design.watch import Watch
 
 MISS_RATE = 1e-3
@@ -52,19 +54,19 @@ class Positions:
             setattr(self, attribute, np.array([known.get(*pair) for pair in zip(names, defaults, strict=True)]))
         self.names = names
 
-    def observe(self, controls: Controls) -> tuple[RealArray, RealArray]:
-        """Take in a new measurement. Returns each control's move, and the size of the part that orders explain."""
+    def observe(self, controls: Controls, *, probing: bool) -> RealArray:
+        """Take in a new measurement. Returns the size of each control's move, as far as orders explain it."""
         moved = controls.measured - self.measured
         # A DER that is further out than it was ever sent is under its own control, and that has moved.
         strayed = (
             np.abs(controls.measured - self.baseline) > (1 + _TRACKING) * self.largest_offset + 2 * controls.resolution
         )
-        obeyed = np.where(strayed, 0, np.minimum(np.abs(moved), 2 * self.largest_offset))
+        obeyed = np.where(strayed | (not probing), 0, np.minimum(np.abs(moved), 2 * self.largest_offset))
         self.baseline = np.where(strayed, controls.measured, self.baseline)
         self.largest_step = np.where(strayed, 0, np.maximum(_MOVE_FADING * self.largest_step, obeyed))
         self.largest_offset = np.where(strayed, 0, _MOVE_FADING * self.largest_offset)
         self.measured = controls.measured
-        return moved, obeyed
+        return obeyed
 
     def snap(self, controls: Controls) -> None:
         """A DER that regulates to the very edge of its range is read outside it half of the time."""
@@ -96,10 +98,10 @@ class Surprises:
     def none(cls, layout: int, size: int) -> Self:
         return cls(layout, surprise_sum=np.zeros(size), largest=np.zeros(size), swing_sum=np.zeros(size))
 
-    def observe(self, values: RealArray, explained: RealArray | float, step: RealArray) -> None:
+    def observe(self, values: RealArray, unmoved: RealArray, step: RealArray) -> None:
+        """`unmoved` is what Ŷ says the `values` would be, had the DERs not taken their last `step`."""
         if len(self.last):
-            swing = values - self.last
-            surprise = np.abs(swing - explained)
+            swing, surprise = values - self.last, np.abs(unmoved - self.last)
             self.rounds = _SURPRISE_FADING * self.rounds + 1
             self.surprise_sum = _SURPRISE_FADING * self.surprise_sum + surprise**2
             self.largest = np.maximum(_SURPRISE_FADING * self.largest, surprise)
@@ -131,15 +133,22 @@ class Experience:
     strikes: float = 0.0
     excused: list[str] = field(default_factory=list)
 
-    def observe(self, t: float, controls: Controls, watch: Watch, values: RealArray, slopes: RealArray | None) -> None:
-        """Take in the operating point of time `t`. `slopes` is how Ŷ says that the rows follow the controls."""
+    def observe(
+        self, t: float, controls: Controls, watch: Watch, values: RealArray, response: Response | None, *, probing: bool
+    ) -> None:
+        """Take in the operating point of time `t`. `probing` says that setpoints were in force."""
         self.positions.match(controls)
         layout = zlib.crc32(repr([(row.kind, row.index, row.sign, row.allowance) for row in watch.rows]).encode())
         if layout != self.surprises.layout:
             self.surprises = Surprises.none(layout, len(values))
         if t != self.t:
-            moved, obeyed = self.positions.observe(controls)
-            self.surprises.observe(values, 0.0 if slopes is None else slopes @ moved, obeyed / controls.unit)
+            unmoved = values
+            if response is not None:
+                with suppress(NoPowerFlow):
+                    state = response.at(self.positions.measured)
+                    unmoved = watch.values(state.v, state.i)
+            obeyed = self.positions.observe(controls, probing=probing)
+            self.surprises.observe(values, unmoved, obeyed / controls.unit)
             self.t = t
         self.positions.snap(controls)
 

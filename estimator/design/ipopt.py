@@ -51,12 +51,9 @@ class Ipopt:
         all_rows = algebra(x, self._evaluate(x[: len(inputs)]), p)
         quiet = {"print_level": 0, "sb": "yes", "hessian_approximation": "limited-memory"}
         settings = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        self._solver = casadi.nlpsol(
-            "design",
-            "ipopt",
-            {"x": x, "p": p, "f": all_rows[0], "g": all_rows[1:]},
-            settings | {"iteration_callback": self._clock, "ipopt": quiet | options},
-        )
+        program: dict[str, Any] = {"x": x, "p": p, "f": all_rows[0], "g": all_rows[1:]}
+        hooks: dict[str, Any] = {"iteration_callback": self._clock, "ipopt": quiet | options}
+        self._solver = casadi.nlpsol("design", "ipopt", program, settings | hooks)
 
     def solve(self, deadline: float) -> str:
         """IPOPT's return status. It stops at `deadline`, a time of `time.monotonic`."""
@@ -114,7 +111,7 @@ def _translate(expressions: Sequence[Any], *groups: Sequence[Any]) -> Any:
     return casadi.Function("algebra", vectors, [casadi.vertcat(*map(visitor.walk_expression, expressions))])
 
 
-class _Buffered(casadi.Callback):  # type: ignore[misc]
+class _Buffered(casadi.Callback):
     """A callback on raw memory, which costs a tenth of one on casadi's matrices. It reads only its first input."""
 
     def __init__(self, inputs: Sequence[Any], output: Any, compute: Callable[[RealArray], RealArray | float]) -> None:

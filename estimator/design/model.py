@@ -1,6 +1,5 @@
 """The design problem in Pyomo. It is built once for each size, and a round only changes its parameters."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,9 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.core import ConcreteModel, Constraint, Objective, Param, RangeSet, Var, maximize
 from scipy.sparse import coo_matrix
 
-from estimator.arrays import RealArray
+from estimator.arrays import IntArray, RealArray
 from estimator.design.ipopt import Ipopt
-
-Evaluation = Callable[[RealArray], tuple[RealArray, RealArray]]
-"""From the scaled controls to the gain and the watched rows, in one vector, and its Jacobian."""
+from estimator.design.problem import Problem
 
 _OPTIONS: dict[str, str | float] = {
     # The gain is scaled to vary by about 1, and a row by 1 for each allowance.
@@ -41,8 +38,8 @@ class GridBox(ExternalGreyBoxModel):  # type: ignore[misc]
         self._names = [f"offset {k}" for k in range(controls)], ["gain", *(f"row {k}" for k in range(rows))]
         self._jacobian = coo_matrix(np.ones((rows + 1, controls)))
 
-    def describe(self, evaluation: Evaluation) -> None:
-        self._evaluation, self._inputs = evaluation, b""
+    def describe(self, problem: Problem, rows: IntArray) -> None:
+        self._problem, self._kept, self._inputs = problem, np.append(0, 1 + rows), b""
 
     def input_names(self) -> list[str]:
         return self._names[0]
@@ -53,8 +50,10 @@ class GridBox(ExternalGreyBoxModel):  # type: ignore[misc]
     def set_input_values(self, input_values: RealArray) -> None:
         # IPOPT asks four questions about each point.
         if input_values.tobytes() != self._inputs:
-            self._outputs, jacobian = self._evaluation(input_values.copy())
-            self._jacobian.data, self._inputs = jacobian.ravel(), input_values.tobytes()
+            outputs, jacobian = self._problem.evaluate(input_values)
+            self._outputs: RealArray = outputs[self._kept]
+            self._jacobian.data = jacobian[self._kept].ravel()
+            self._inputs = input_values.tobytes()
 
     def evaluate_outputs(self) -> RealArray:
         return self._outputs
@@ -99,22 +98,15 @@ class DesignModel:
         self.pyomo = build_model(controls, rows)
         self._solver = Ipopt(self.pyomo, _OPTIONS)
 
-    def pose(
-        self,
-        evaluation: Evaluation,
-        low: RealArray,
-        high: RealArray,
-        doubt: RealArray,
-        ceiling: RealArray,
-        weight: float,
-    ) -> None:
+    def pose(self, problem: Problem, rows: IntArray, weight: float) -> None:
+        """Set the parameters to those of `problem`, with only its given `rows`."""
         model = self.pyomo
-        model.grid.get_external_model().describe(evaluation)
+        model.grid.get_external_model().describe(problem, rows)
         model.weight.value = weight
-        model.doubt.store_values(dict(enumerate(doubt.tolist())), check=False)
-        model.ceiling.store_values(dict(enumerate(ceiling.tolist())), check=False)
-        for variable, bounds in zip(model.offset.values(), zip(low.tolist(), high.tolist(), strict=True), strict=True):
-            variable.bounds = bounds
+        model.doubt.store_values(dict(enumerate(problem.doubt[rows].tolist())), check=False)
+        model.ceiling.store_values(dict(enumerate(problem.ceiling[rows].tolist())), check=False)
+        for k, variable in model.offset.items():
+            variable.bounds = float(problem.low[k]), float(problem.high[k])
 
     def solve(self, start: RealArray, deadline: float) -> tuple[str, RealArray]:
         """IPOPT's status, and the offsets at which it ended."""

@@ -72,9 +72,8 @@ class Planner:
         response = _trusted_response(situation, controls, v, i)
         watch = Watch(situation, controls, v, point.inferred, trusted=response is not None)
         values = watch.values(v, i)
-        slopes = response and watch.slopes(v, i, response.measured.dv, response.measured.di)
-        experience.observe(point.t, controls, watch, values, slopes)
         probing = situation.previous is not None and situation.previous.status != "hold"
+        experience.observe(point.t, controls, watch, values, response, probing=probing)
         _hold_for_strain(experience, watch, values, probing=probing)
         _hold_for_estimate(situation)
 
@@ -97,12 +96,13 @@ class Planner:
         """The best of the solutions that are checked here to keep every row."""
         from estimator.design import ipopt
 
-        model = self._model(len(problem.low), len(problem.ceiling))
+        rows = problem.reachable_rows()
+        model = self._model(len(problem.low), len(rows))
         deadline = time.monotonic() + time_limit
         starts, spread = problem.starts(round)
         if not np.isfinite(spread):
             raise Hold("solver_failed", "the information to be gained is not a finite number")
-        model.pose(problem.evaluate, problem.low, problem.high, problem.doubt, problem.ceiling, 1 / (spread or 1))
+        model.pose(problem, rows, weight=1 / (spread or 1))
         solutions, statuses = [], []
         for start in starts[:_STARTS]:
             status, x = model.solve(start, deadline)

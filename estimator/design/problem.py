@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy.optimize import linprog
 
-from estimator.arrays import RealArray
+from estimator.arrays import IntArray, RealArray
 from estimator.design.envelope import Envelope
 from estimator.design.objective import Objective
 from estimator.design.plan import Hold
@@ -21,6 +21,8 @@ _LEAST_DOUBT = 0.02
 # In allowances: IPOPT needs some interior, even where limits that are already broken leave none.
 _INTERIOR = 0.003
 _MOST_CORNERS = 16
+# A row is left out of the model if this many times its linearised movement would not bring it to its ceiling.
+_CURVATURE_ALLOWED = 1.5
 
 
 class Problem:
@@ -56,6 +58,18 @@ class Problem:
         gain, gradient = self._objective(state.v)
         slopes = np.vstack([(gradient.conj() @ state.dv).real, watch.slopes(state.v, state.i, state.dv, state.di)])
         return np.concatenate([[gain], watch.values(state.v, state.i)]), slopes * self.width
+
+    def reachable_rows(self) -> IntArray:
+        """The rows that could bind, which are few on a large feeder. `excess` still checks them all.
+
+        Their number is rounded up to a power of two, so that a few built models serve every round.
+        """
+        slopes = self._slopes * self.width
+        rise = np.maximum(slopes * self.low, slopes * self.high).clip(min=0).sum(axis=1) + self.doubt
+        spare = self.ceiling - self._values - _CURVATURE_ALLOWED * rise - 1
+        # A current can pass through zero and grow again, which its slope does not show.
+        spare[self._envelope.watch.kinds == "current"] = -np.inf
+        return np.argsort(spare)[: 1 << int((spare < 0).sum() - 1).bit_length()]
 
     def excess(self, x: RealArray, outputs: RealArray) -> float:
         """By how many allowances the worst row is over its ceiling, where `evaluate(x)` gave `outputs`."""
@@ -105,6 +119,9 @@ class Problem:
         harmless = 1 / np.maximum(len(controls.each) * np.abs(self._slopes).max(axis=0, initial=0), 1 / controls.unit)
         tried = np.maximum(_GROWTH * envelope.experience.positions.largest_step, harmless)
         reach = np.minimum(tried, controls.unit * _EXPECTED_MISS / max(error, _EXPECTED_MISS))
+        # A DER outside its range has to jump, and the others may have to move as far to make that safe.
+        forced = np.abs(np.clip(envelope.here, envelope.low, envelope.high) - envelope.here) / controls.unit
+        reach += forced.max() * controls.unit
         low, high = np.minimum(envelope.here - reach, envelope.home), np.maximum(envelope.here + reach, envelope.home)
         return np.clip(low, envelope.low, envelope.high), np.clip(high, envelope.low, envelope.high)
 

@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from estimator.arrays import ComplexArray, IntArray, RealArray
 from estimator.design.controls import Controls
 
+# On the last step taken.
 _TOLERANCE = 1e-9
 _MOST_STEPS = 30
 # A Jacobian is reused for as long as each step is at most this share of the one before.
@@ -38,7 +39,7 @@ class Response:
     def __init__(
         self, admittance: ComplexArray, v: ComplexArray, i: ComplexArray, controls: Controls, slack: IntArray
     ) -> None:
-        self._y, self._v, self._controls = admittance, v, controls
+        self._y, self._controls = admittance, controls
         self._offset = i - admittance @ v
         self._s = v * i.conj()
         self._size = n = len(v)
@@ -47,27 +48,29 @@ class Response:
         # The state is the angles and then the magnitudes; the equations are those of p and then of q.
         self._unknown = np.flatnonzero(np.concatenate([live, live & ~controls.held]))
         self._held = n + np.flatnonzero(controls.held)
-        self._measured = np.concatenate([np.angle(v), np.abs(v)])
         self._by_control = np.vstack([np.zeros_like(controls.to_magnitude), controls.to_magnitude])
         self._power_by_control = np.vstack([controls.to_power.real, controls.to_power.imag])[self._unknown]
-        self._factors, self._tangent = self._linearise(v, i)
-        self.measured = self._state(v, i, self._tangent)
+        factors, tangent = self._linearise(v, i)
+        self.measured = self._state(v, i, tangent)
+        self._latest = controls.measured, np.concatenate([np.angle(v), np.abs(v)]), factors, tangent
 
     def at(self, u: RealArray) -> State:
-        """The grid under the controls `u`."""
-        n, move = self._size, u - self._controls.measured
-        target = self._s + self._controls.to_power @ move
-        x = self._measured + self._tangent @ move
+        """The grid under the controls `u`. Newton's method starts from the latest answer, and from its Jacobian."""
+        target = self._s + self._controls.to_power @ (u - self._controls.measured)
+        before, x, factors, tangent = self._latest
+        x = x + tangent @ (u - before)
         x[self._held] = self._by_control[self._held] @ u
-        factors, last = self._factors, np.inf
+        n, last = self._size, np.inf
         for _ in range(_MOST_STEPS):
             v = x[n:] * np.exp(1j * x[:n])
             i = self._offset + self._y @ v
+            if last < _TOLERANCE:
+                factors, tangent = self._linearise(v, i)
+                self._latest = u, x, factors, tangent
+                return self._state(v, i, tangent)
             mismatch = v * i.conj() - target
             step = dgetrs(*factors, np.concatenate([mismatch.real, mismatch.imag])[self._unknown])[0]
             length = np.abs(step).max()
-            if length < _TOLERANCE:
-                return self._state(v, i, self._linearise(v, i)[1])
             if not length < 1:
                 break
             if length > _CONTRACTION * last:

@@ -67,7 +67,7 @@ class Watch:
         self.inferred = np.array([row.inferred for row in self.rows], bool)
 
     def values(self, v: ComplexArray, i: ComplexArray) -> RealArray:
-        return self._scale * self._quantities(v, i)[self._index]
+        return np.asarray(self._scale * self._quantities(v, i)[self._index])
 
     def slopes(self, v: ComplexArray, i: ComplexArray, dv: ComplexArray, di: ComplexArray) -> RealArray:
         """The derivatives of `values`, a column for each column of `dv` and `di`."""
