@@ -39,7 +39,6 @@ class Pipeline:
         self._joiner = Joiner(definition.channels, definition.wait)
         self._fed_until = -inf
         self._changed_at = -inf
-        self._switched = False
 
     @property
     def samples(self) -> int:
@@ -107,21 +106,15 @@ class Pipeline:
             "silent": [self.definition.buses[bus].id for bus in sorted(joiner.meters.silent_since)],
         }
 
-    def situation(self, previous: "Plan | None") -> "Situation":
-        """What the next round is planned on. It tells of a change once, so ask once for each plan."""
+    def situation(self, previous: "Plan | None", switched: bool = False) -> "Situation":
+        """What the next round is planned on. `switched` says that a change was reported since `previous`."""
         from estimator.design import Situation
 
-        switched, self._switched = self._switched, False
         return Situation.of(self.estimator, self.definition.limits(), self.round or 0, previous, switched)
 
     def dump(self) -> bytes:
         joining, waiting = self._joiner.to_state()
-        facts = {
-            "joining": joining,
-            "fed_until": self._fed_until,
-            "changed_at": self._changed_at,
-            "switched": self._switched,
-        }
+        facts = {"joining": joining, "fed_until": self._fed_until, "changed_at": self._changed_at}
         arrays = {"definition": np.frombuffer(self.definition.encoded, np.uint8)}
         arrays |= {f"joining/{name}": array for name, array in waiting.items()}
         arrays |= {f"estimator/{name}": np.asarray(array) for name, array in self.estimator.to_arrays().items()}
@@ -137,7 +130,6 @@ class Pipeline:
             pipeline = cls(definition, learnt)
             pipeline._joiner.restore(facts["joining"], _under("joining/", arrays))
             pipeline._fed_until, pipeline._changed_at = facts["fed_until"], facts["changed_at"]
-            pipeline._switched = facts["switched"]
         except (ServiceError, LookupError, TypeError, ValueError) as error:
             raise archive.damaged(f"its parts do not fit together ({error!r})") from error
         return pipeline
@@ -170,8 +162,7 @@ class Pipeline:
         v, i = np.hsplit(runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs]), 2)
         changes = self.estimator.update(v, i, t)
         self._fed_until = float(t[-1])
-        for change in changes:
-            self._changed_at, self._switched = max(self._changed_at, float(change.t)), True
+        self._changed_at = max([self._changed_at, *(float(change.t) for change in changes)])
         return [reporting.event(self.definition, change) for change in changes]
 
 
