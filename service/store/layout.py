@@ -1,0 +1,72 @@
+"""The keys in Redis, and the vocabulary that routes and workers share.
+
+A feeder has six keys under one hash tag, so that a script can reach them all on a cluster:
+
+    meta      hash    the definition, the positions below, the lease, the backlog's totals and the setpoints
+    log       stream  entries that no checkpoint covers yet; an entry's id is its position
+    state     string  the checkpoint: x̂, the factor of Z⁻¹, and what waits to be joined or judged
+    results   hash    replies, encoded and ready to send
+    events    stream  the newest events; an entry's id is the event's
+    progress  stream  one entry, replaced by every commit, on which fresh reads wait
+
+In `meta`, `head` is the position of the last entry, `tail` that of the last one that changes anything, and each
+`Stage` names the position up to which that stage is done.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+FORMAT = 1
+FEEDER_ID = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+EVENTS_KEPT = 10_000
+
+# No feeder's id can hold a colon, so this tag is nobody else's.
+FLEET_KEYS = ("ybus:{:fleet}:feeders", "ybus:{:fleet}:workers", "ybus:{:fleet}:changes")
+
+Stage = Literal["stored", "published", "planned"]
+EntryKind = Literal["create", "define", "samples", "pause", "resume", "ask"]
+
+# A large feeder's refit can hold the interpreter for a second, so large feeders get worker processes of their own.
+Lane = Literal["small", "large"]
+LANES: tuple[Lane, ...] = ("small", "large")
+LARGEST_SMALL_FEEDER = 64
+
+
+def lane_for(nodes: int) -> Lane:
+    return "small" if nodes <= LARGEST_SMALL_FEEDER else "large"
+
+
+class Keys(tuple[str, ...]):
+    """A feeder's keys, in the order in which the scripts unpack them."""
+
+    def __new__(cls, feeder_id: str) -> "Keys":
+        names = ("meta", "log", "state", "results", "events", "progress")
+        return super().__new__(cls, (f"ybus:{{{feeder_id}}}:{name}" for name in names))
+
+    @property
+    def log(self) -> str:
+        return self[1]
+
+    @property
+    def events(self) -> str:
+        return self[4]
+
+    @property
+    def progress(self) -> str:
+        return self[5]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One entry of the log. `at` is when it arrived, in milliseconds by Redis's clock."""
+
+    kind: EntryKind
+    body: bytes
+    samples: int = 0
+    position: int = 0
+    at: int = 0
+
+    @classmethod
+    def parse(cls, stream_id: bytes, fields: list[bytes]) -> "Entry":
+        _, kind, _, body, _, samples, _, at = fields
+        return cls(kind.decode(), body, int(samples), int(stream_id[:-2]), int(at))  # type: ignore[arg-type]

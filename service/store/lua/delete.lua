@@ -1,0 +1,2 @@
+#!lua flags=allow-oom
+return redis.call('DEL', unpack(KEYS))

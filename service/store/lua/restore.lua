@@ -1,0 +1,15 @@
+#!lua
+-- After the named arguments come pairs (id, event), then triples (kind, body, samples).
+local replace, format, definition, revision, lane, nodes = unpack(ARGV, 1, 6)
+local paused, last_event, checkpoint, history, count = unpack(ARGV, 7, 11)
+if replace == '0' and not missing() then return 0 end
+start_afresh(format, definition, revision, lane, nodes)
+if checkpoint ~= '' then redis.call('SET', state, checkpoint) end
+if history ~= '' then redis.call('HSET', results, 'history', history) end
+local entries = 12 + 2 * count
+for at = 12, entries - 1, 2 do record_event(tonumber(ARGV[at]), ARGV[at + 1], count) end
+for at = entries, #ARGV, 3 do append(ARGV[at], ARGV[at + 1], ARGV[at + 2]) end
+redis.call('HSET', meta, 'paused', paused, 'last_event', last_event)
+-- The log must not be empty: this entry wakes the worker, and gives fresh reads a position to wait for.
+append(paused == '1' and 'pause' or 'resume', '', 0)
+return 1

@@ -1,0 +1,93 @@
+"""Turns every refusal into an RFC 9457 problem document."""
+
+from http import HTTPStatus
+from typing import Any
+
+import orjson
+from fastapi import FastAPI, Response
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.routing import Match
+
+from service.errors import Invalid, Malformed, ServiceError
+from service.store.connection import KeysDamaged, RedisAway, RedisFull
+
+MEDIA_TYPE = "application/problem+json"
+RETRY_AFTER = 1
+RETRYABLE = (429, 503)
+REFUSALS = (ServiceError, RedisAway, KeysDamaged)
+_METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE")
+
+MEANINGS = {
+    400: "The body cannot be read.",
+    401: "The token is missing or unknown.",
+    403: "The token's role or feeders do not allow this, or the Host or Origin is foreign.",
+    404: "There is no such feeder.",
+    409: "The request is sound, but not for the feeder as it stands.",
+    413: "The body is too large.",
+    422: "A field or parameter is wrong; `detail` names it.",
+    429: "The feeder's backlog is full. Send the same batch again after `Retry-After` seconds.",
+    503: "Redis is away or full, or this feeder has stopped. Try again after `Retry-After` seconds.",
+}
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/ProblemDocument"}}}
+    return {status: {"description": MEANINGS[status], "content": content} for status in statuses}
+
+
+def as_refusal(error: Exception) -> ServiceError:
+    match error:
+        case ServiceError():
+            return error
+        case RedisFull():
+            return ServiceError(503, "store_full", "Redis is out of memory; try again shortly")
+        case RedisAway() | KeysDamaged():
+            # The cause would name Redis's address. The workers log it.
+            return ServiceError(503, "unavailable", "Redis does not answer; try again shortly")
+        case RequestValidationError() | WebSocketRequestValidationError():
+            faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
+            return Invalid("invalid_parameter", "; ".join(faults))
+        case ClientDisconnect():
+            return Malformed("incomplete_body", "the connection closed before the body was whole")
+        case HTTPException():
+            return ServiceError(error.status_code, HTTPStatus(error.status_code).name.lower(), error.detail)
+    return ServiceError(500, "internal_error", "the service has a fault; its log holds the traceback")
+
+
+def problem_response(error: ServiceError) -> Response:
+    document = {"type": "about:blank", "title": HTTPStatus(error.status).phrase, "status": error.status}
+    body = orjson.dumps(document | {"code": error.code, "detail": error.detail} | error.extra)
+    response = Response(body, error.status, media_type=MEDIA_TYPE)
+    if error.status in RETRYABLE:
+        response.headers["Retry-After"] = str(RETRY_AFTER)
+    elif error.status == HTTPStatus.UNAUTHORIZED:
+        response.headers["WWW-Authenticate"] = "Bearer"
+    return response
+
+
+def _allowed_methods(connection: HTTPConnection) -> str:
+    """Starlette would list only the methods of the first route with this path."""
+    routes = connection.app.routes
+    scopes = ({**connection.scope, "method": method} for method in _METHODS)
+    return ", ".join(scope["method"] for scope in scopes if any(r.matches(scope)[0] == Match.FULL for r in routes))
+
+
+async def _handle(connection: HTTPConnection, error: Exception) -> Response:
+    response = problem_response(as_refusal(error))
+    if response.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
+        response.headers["Allow"] = _allowed_methods(connection)
+    return response
+
+
+def install(app: FastAPI) -> None:
+    for kind in (
+        *REFUSALS,
+        RequestValidationError,
+        WebSocketRequestValidationError,
+        ClientDisconnect,
+        HTTPException,
+        Exception,
+    ):
+        app.add_exception_handler(kind, _handle)

@@ -1,0 +1,125 @@
+"""What has been learnt. Replies come ready-made from Redis, so any replica can give them."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Annotated, Literal
+
+import orjson
+from fastapi import APIRouter, Query, Response
+
+from service.errors import UnreadableState
+from service.exports import Export, ModelFormat, export_admittance, export_model
+from service.feeder.pipeline import Pipeline
+from service.feeder.replies import Admittance, Counters, State, Topology, encode
+from service.store.feeders import FeederStore, View, failed
+from service.store.layout import Stage
+from service.web.bodies import BINARY, Fresh, download, json_response
+from service.web.guard import FeederId, ToRead
+from service.web.problems import documented
+from service.web.schemas import EventPage, History
+
+router = APIRouter(tags=["results"])
+
+LONGEST_WAIT = 300
+LARGEST_PAGE = 1000
+
+# One at a time, and apart from the threads that decode samples: a large state takes a second and hundreds of megabytes.
+_heavy = ThreadPoolExecutor(1, "heavy-reads")
+
+
+async def _off_loop(job: Callable[[], Response]) -> Response:
+    return await asyncio.get_running_loop().run_in_executor(_heavy, job)
+
+
+async def _read(
+    store: FeederStore, feeder_id: str, result: str, fresh: bool, *fields: str, stage: Stage = "published"
+) -> tuple[bytes, View]:
+    view = None if fresh else await store.view(feeder_id, *fields, result=result)
+    # A feeder that was declared a moment ago has no result to give yet. A reset may come between the steps.
+    for _ in range(3):
+        if view is not None and (failure := view.meta["failure"]):
+            raise failed(feeder_id, failure)
+        if view is not None and view.result is not None:
+            return view.result, view
+        await store.catch_up(feeder_id, stage)
+        view = await store.view(feeder_id, *fields, result=result)
+    raise UnreadableState("state_damaged", f'the {result} of feeder "{feeder_id}" is missing from Redis')
+
+
+def _file(export: Export) -> Response:
+    return download(export.content, export.media_type, export.filename)
+
+
+@router.get("/{feeder_id}/admittance", response_model=Admittance, responses={200: {"content": {"*/*": BINARY}}})
+async def read_admittance(
+    feeder_id: FeederId, store: ToRead, fresh: Fresh = False, format: Literal["json", "csv", "npz", "mtx"] = "json"
+) -> Response:
+    """The admittance matrix Ŷ = g + jb, per unit: as JSON, CSV, a NumPy archive or Matrix Market."""
+    body, _ = await _read(store, feeder_id, "admittance", fresh)
+    if format == "json":
+        return json_response(body)
+    return await _off_loop(lambda: _file(export_admittance(format, feeder_id, orjson.loads(body))))
+
+
+@router.get("/{feeder_id}/topology", response_model=Topology)
+async def read_topology(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
+    """Which lines are closed, with their admittances and how well these are known."""
+    return json_response((await _read(store, feeder_id, "topology", fresh))[0])
+
+
+@router.get("/{feeder_id}/events", response_model=EventPage)
+async def read_events(
+    feeder_id: FeederId,
+    store: ToRead,
+    after: Annotated[int, Query(ge=0, le=2**53, description="Give the events that follow this id.")] = 0,
+    wait: Annotated[float, Query(ge=0, le=LONGEST_WAIT, description="Seconds to wait if there is none yet.")] = 0,
+    limit: Annotated[int, Query(ge=1, le=LARGEST_PAGE)] = LARGEST_PAGE,
+    fresh: Fresh = False,
+) -> Response:
+    """Switchings, changes and silent meters, oldest first. Ids rise by one."""
+    if fresh:
+        await store.catch_up(feeder_id, "stored")
+    page, newest = await store.events(feeder_id, after, limit, wait)
+    more = bool(page) and orjson.loads(page[-1])["id"] < newest
+    return json_response({"events": list(map(orjson.Fragment, page)), "more": more, "last_id": newest})
+
+
+@router.get("/{feeder_id}/counters", response_model=Counters)
+async def read_counters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
+    """What became of every sample that was acknowledged, and when each bus was last heard."""
+    body, view = await _read(
+        store, feeder_id, "counters", fresh, "accepted_samples", "consumed_samples", stage="stored"
+    )
+    return json_response(orjson.loads(body) | {"backlog": view.backlog})
+
+
+@router.get("/{feeder_id}/history", response_model=History)
+async def read_history(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
+    """The expected error over the feeder's life, in at most 360 points that lie closest at the recent end."""
+    if fresh:
+        await store.catch_up(feeder_id, "published")
+    return json_response((await store.view(feeder_id, result="history")).result or {"points": []})
+
+
+@router.get("/{feeder_id}/state", response_model=State)
+async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
+    """The parameter vector x̂ and its information matrix Z⁻¹, from the checkpoint in Redis."""
+    checkpoint, _ = await _read(store, feeder_id, "state", fresh, stage="stored")
+    return await _off_loop(lambda: json_response(encode(Pipeline.load(checkpoint).state())))
+
+
+@router.get(
+    "/{feeder_id}/model", response_class=Response, responses={200: {"content": {"*/*": BINARY}}, **documented(409)}
+)
+async def export_network(feeder_id: FeederId, store: ToRead, format: ModelFormat, fresh: Fresh = False) -> Response:
+    """The identified network in its present switch state, as a file for pandapower, MATPOWER or OpenDSS."""
+    checkpoint, _ = await _read(store, feeder_id, "state", fresh, stage="stored")
+
+    def export() -> Response:
+        # From the checkpoint, so that the definition, the matrix and the lines are all of one instant.
+        pipeline = Pipeline.load(checkpoint)
+        admittance, topology = (orjson.loads(encode(reply)) for reply in (pipeline.admittance(), pipeline.topology()))
+        return _file(export_model(format, feeder_id, pipeline.definition, admittance, topology))
+
+    return await _off_loop(export)

@@ -1,0 +1,94 @@
+"""Samples in, over HTTP and WebSocket. Both acknowledge only what Redis has stored."""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import Any
+
+from fastapi import APIRouter, Request, Response, WebSocket, WebSocketDisconnect
+
+from service.errors import ServiceError
+from service.feeder.replies import Ack, SampleBatch, encode
+from service.feeder.samples import Decoded, decode_json, decode_rows
+from service.limits import MAX_BODY_BYTES
+from service.store.feeders import BacklogFull, Declared, FeederStore
+from service.web.bodies import BINARY, json_response, read_body, request_body, schema_of
+from service.web.guard import FeederId, ToSend, permitted
+from service.web.problems import REFUSALS, RETRY_AFTER, RETRYABLE, as_refusal, documented
+
+router = APIRouter(tags=["samples"])
+
+ROWS = "application/octet-stream"
+# Bodies this small are checked in about the time that handing them to a thread would take.
+INLINE_JSON_BYTES, INLINE_ROWS_BYTES = 16_384, 262_144
+# A stream has later messages in flight, which would overtake a refused one. So it is slowed before it is refused.
+STREAM_PATIENCE, STREAM_PAUSE = 10.0, 0.1
+
+
+async def _decode(body: bytes, declared: Declared, *, rows: bool) -> Decoded:
+    decode, inline = (decode_rows, INLINE_ROWS_BYTES) if rows else (decode_json, INLINE_JSON_BYTES)
+    arguments = (body, declared.definition, time.time())
+    decoded = decode(*arguments) if len(body) <= inline else await asyncio.to_thread(decode, *arguments)
+    decoded.require_usable()
+    return decoded
+
+
+async def _log(store: FeederStore, feeder_id: str, body: bytes, *, rows: bool, patience: float = 0) -> dict[str, Any]:
+    """Decode under the remembered definition. Appending checks that it still stands, which saves a round trip."""
+    declared, deadline = store.remembered(feeder_id) or await store.declared(feeder_id), time.monotonic() + patience
+    while True:
+        try:
+            decoded = await _decode(body, declared, rows=rows)
+        except ServiceError:
+            if (present := await store.declared(feeder_id)).revision == declared.revision:
+                raise
+            declared = present
+            continue
+        while True:
+            try:
+                stored = await store.append(feeder_id, declared, decoded.entry, decoded.accepted)
+                break
+            except BacklogFull:
+                if time.monotonic() >= deadline or store.closing:
+                    raise
+                await asyncio.sleep(STREAM_PAUSE)
+        if stored:
+            return {"accepted": decoded.accepted, "rejected": decoded.rejected}
+        declared = await store.declared(feeder_id)
+
+
+@router.post(
+    "/{feeder_id}/samples",
+    status_code=202,
+    response_model=Ack,
+    responses=documented(400, 413, 429),
+    openapi_extra=request_body({"application/json": schema_of(SampleBatch), ROWS: BINARY}),
+)
+async def send_samples(feeder_id: FeederId, request: Request, store: ToSend) -> Response:
+    """Store samples, or devices' shares of them. Each is judged alone, and a repeat counts once.
+
+    Binary rows are 1 + 4n little-endian float64: t, then v, then i, each complex number as re, im.
+    """
+    body = await read_body(request, MAX_BODY_BYTES, "; send the samples in smaller batches")
+    rows = request.headers.get("content-type", "").lower().startswith(ROWS)
+    return json_response(await _log(store, feeder_id, body, rows=rows), 202)
+
+
+@router.websocket("/{feeder_id}/stream")
+async def stream_samples(feeder_id: FeederId, socket: WebSocket) -> None:
+    """Answer each message in order. A bad one gets an error, and the socket stays open."""
+    store = permitted(socket, "send")
+    await store.declared(feeder_id)
+    await socket.accept()
+    with suppress(WebSocketDisconnect):
+        while (message := await socket.receive())["type"] == "websocket.receive":
+            rows = message.get("bytes") is not None
+            body = message["bytes"] if rows else message["text"].encode()
+            try:
+                answer = {"type": "ack"} | await _log(store, feeder_id, body, rows=rows, patience=STREAM_PATIENCE)
+            except REFUSALS as error:
+                refusal = as_refusal(error)
+                answer = {"type": "error", "code": refusal.code, "detail": refusal.detail} | refusal.extra
+                if refusal.status in RETRYABLE:
+                    answer["retry_after"] = RETRY_AFTER
+            await socket.send_text(encode(answer).decode())

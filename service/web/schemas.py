@@ -1,0 +1,112 @@
+"""The replies that the routes compose themselves, for the specification. A feeder's are in `service.feeder.replies`."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from service.feeder.replies import Events
+
+
+def _example(example: dict[str, Any]) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [example]})
+
+
+class ProblemDocument(BaseModel):
+    """RFC 9457."""
+
+    model_config = _example(
+        {
+            "type": "about:blank",
+            "title": "Not Found",
+            "status": 404,
+            "code": "unknown_feeder",
+            "detail": 'there is no feeder "north"; declare it with PUT /v1/feeders/north',
+        }
+    )
+
+    type: str
+    title: str
+    status: int
+    code: str = Field(description="Stable, for programs.")
+    detail: str = Field(description="The cause and what to do, for people.")
+
+
+_NORTH = {
+    "id": "north",
+    "status": "settled",
+    "nodes": 33,
+    "samples": 7200,
+    "t": 1767225660.0,
+    "expected_error": 0.0021,
+    "problems": 0,
+    "age": 0.04,
+    "backlog": 12,
+    "paused": False,
+    "failure": None,
+}
+
+
+class FeederSummary(BaseModel):
+    model_config = _example(_NORTH)
+
+    id: str
+    status: Literal["learning", "settled", "inconsistent", "failed"]
+    nodes: int
+    samples: int
+    t: float | None = Field(description="Meter time of the newest sample taken in.")
+    expected_error: float | None
+    problems: int = Field(description="How many problems the topology lists.")
+    age: float | None = Field(description="Wall-clock seconds since samples last arrived.")
+    backlog: int = Field(description="Samples and shares acknowledged and not yet in a checkpoint.")
+    paused: bool
+    failure: str | None = Field(description="Why the status is `failed`.")
+
+
+class Feeders(BaseModel):
+    model_config = _example({"feeders": [_NORTH]})
+
+    feeders: list[FeederSummary]
+
+
+class EventPage(Events):
+    model_config = _example(Events.model_json_schema()["examples"][0] | {"more": False, "last_id": 2})
+
+    more: bool = Field(description="Whether later events exist. Ask again with `after` set to this page's last id.")
+    last_id: int = Field(description="The id of the feeder's newest event, or 0.")
+
+
+class HistoryPoint(BaseModel):
+    t: float
+    samples: int
+    expected_error: float | None
+
+
+class History(BaseModel):
+    model_config = _example({"points": [{"t": 1767225660.0, "samples": 7200, "expected_error": 0.0021}]})
+
+    points: list[HistoryPoint]
+
+
+class Probing(BaseModel):
+    model_config = _example({"paused": True})
+
+    paused: bool
+
+
+class Health(BaseModel):
+    model_config = _example({"status": "ok"})
+
+    status: Literal["ok"]
+
+
+class StreamError(BaseModel):
+    """The message was not stored, or not for certain. Sending it again is safe."""
+
+    model_config = _example(
+        {"type": "error", "code": "unavailable", "detail": "Redis does not answer; try again shortly", "retry_after": 1}
+    )
+
+    type: Literal["error"]
+    code: str
+    detail: str
+    retry_after: int | None = Field(None, description="Present if the same message may succeed after so many seconds.")

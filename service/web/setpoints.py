@@ -1,0 +1,77 @@
+"""Setpoints out. The worker stores each round's numbers; the holds that depend on the wall clock are decided here."""
+
+from contextlib import suppress
+
+from fastapi import APIRouter, Request, Response
+
+from service.errors import UnreadableState
+from service.feeder.definition import FeederDefinition
+from service.feeder.replies import Setpoints
+from service.feeder.reporting import hold_reply
+from service.store.feeders import Unavailable, View
+from service.web.bodies import Fresh, json_response
+from service.web.guard import FeederId, ToPause, ToPoll, audit
+from service.web.schemas import Probing
+
+router = APIRouter(tags=["setpoints"])
+
+RESUME_PATIENCE = 5.0
+_FIELDS = ("revision", "paused", "arrived", "clock", "setpoints", "setpoints_at")
+
+
+def _hold(view: View, definition: FeederDefinition) -> tuple[str, str] | None:
+    """Why the stored round must not be obeyed, if it must not."""
+    limit, silence = definition.design.stale_after, view.age("arrived")
+    if view.number("paused"):
+        return "paused", "an operator has paused probing"
+    if failure := view.document("failure"):
+        return "feeder_failed", failure["detail"]
+    if silence is not None and silence > limit:
+        return "stale", f"no sample has arrived for {silence:.0f} s"
+    if not any(bus.kind == "der" for bus in definition.buses):
+        return "no_der", "the feeder has no bus of kind der"
+    if silence is None:
+        return "no_samples", "no sample has arrived yet"
+    if view.meta["setpoints"] is None:
+        return "pending", "the first round has not been solved yet"
+    if (age := view.age("setpoints_at")) is None or age > limit:
+        return "stale", "samples are arriving, but no round has been solved from recent ones"
+    return None
+
+
+@router.get("/{feeder_id}/setpoints", response_model=Setpoints)
+async def read_setpoints(feeder_id: FeederId, store: ToPoll, fresh: Fresh = False) -> Response:
+    """This round's setpoint for each DER, or a hold with its reason. All who poll within a round get the same."""
+    behind = None
+    if fresh:
+        try:
+            await store.catch_up(feeder_id, "planned")
+        except Unavailable as error:
+            behind = "pending", error.detail
+        except UnreadableState:
+            pass  # The view below holds the failure.
+    view = await store.view(feeder_id, *_FIELDS)
+    definition = (await store.declared(feeder_id, view.meta["revision"])).definition
+    if hold := _hold(view, definition) or behind:
+        clock = view.document("clock")
+        return json_response(hold_reply(definition, *hold, clock.get("round"), clock.get("t")))
+    return json_response(view.meta["setpoints"])
+
+
+@router.post("/{feeder_id}/setpoints/pause", response_model=Probing)
+async def pause_probing(feeder_id: FeederId, request: Request, store: ToPause) -> Response:
+    """Hold setpoints from this moment, on every replica, until probing is resumed. Learning goes on."""
+    await store.set_paused(feeder_id, True)
+    audit(request, "probing paused")
+    return json_response({"paused": True})
+
+
+@router.post("/{feeder_id}/setpoints/resume", response_model=Probing)
+async def resume_probing(feeder_id: FeederId, request: Request, store: ToPause) -> Response:
+    """Let probing go on."""
+    await store.set_paused(feeder_id, False)
+    audit(request, "probing resumed")
+    # Whoever resumes will look next, and should find the round solved.
+    with suppress(Unavailable, UnreadableState):
+        await store.catch_up(feeder_id, "planned", RESUME_PATIENCE)
+    return json_response({"paused": False})

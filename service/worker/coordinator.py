@@ -1,0 +1,87 @@
+"""Keeps a worker on the roll, and its runners in step with the feeders that fall to it."""
+
+import logging
+import os
+import secrets
+import socket
+import time
+from contextlib import suppress
+
+from service.settings import Settings
+from service.store.connection import Connection, KeysDamaged, RedisAway
+from service.store.layout import Lane
+from service.store.lease import Membership
+from service.worker.assignment import owner
+from service.worker.pacing import Pace
+from service.worker.rounds import Rounds
+from service.worker.runner import Runner, Workshop
+
+log = logging.getLogger(__name__)
+
+RETRY_AFTER = 0.1
+
+
+class Coordinator:
+    def __init__(self, settings: Settings, redis_url: str, lane: Lane) -> None:
+        redis = Connection(redis_url)
+        name = f"{lane}:{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
+        membership = Membership(redis, name, settings.lease_seconds)
+        self._shop = Workshop(settings, lane, redis, membership, Pace(), Rounds(settings.solve_seconds))
+        self._runners: dict[str, Runner] = {}
+        self._leaving: list[Runner] = []
+        self._peers: list[str] = []
+        self._owners: dict[str, str] = {}
+        self._version: bytes | None = None
+
+    def stop(self) -> None:
+        """Safe in a signal handler."""
+        self._shop.closing = True
+
+    def run(self) -> None:
+        shop, away = self._shop, False
+        while not shop.closing:
+            try:
+                self._beat()
+            except (RedisAway, KeysDamaged) as error:
+                if not away:
+                    log.warning("Redis is away", extra={"cause": str(error)})
+                away, self._version = True, None
+                time.sleep(RETRY_AFTER)
+            else:
+                if away:
+                    log.info("Redis is back")
+                away = False
+        for runner in (*self._runners.values(), *self._leaving):
+            runner.join()
+        shop.rounds.close()
+        with suppress(RedisAway, KeysDamaged):
+            shop.membership.leave()
+        shop.redis.close()
+
+    def _beat(self) -> None:
+        membership = self._shop.membership
+        version = membership.heartbeat()
+        if version != self._version:
+            self._reassign()
+            self._version = version
+        self._leaving = [runner for runner in self._leaving if runner.is_alive()]
+        # On a cluster, one shard may be away while the feeders of the others go on.
+        for runner in (*self._runners.values(), *self._leaving):
+            with suppress(RedisAway):
+                runner.keep_lease()
+        membership.wait_for_change(version, self._shop.settings.lease_seconds / 4)
+
+    def _reassign(self) -> None:
+        shop = self._shop
+        peers = sorted(worker for worker in shop.membership.workers if worker.startswith(f"{shop.lane}:"))
+        known = self._owners if peers == self._peers else {}
+        self._owners = {name: known.get(name) or owner(name, peers) for name in shop.membership.feeders(shop.lane)}
+        self._peers = peers
+        mine = {name for name, worker in self._owners.items() if worker == shop.membership.name}
+        for name in self._runners.keys() - mine:
+            runner = self._runners.pop(name)
+            runner.dismissed = True
+            self._leaving.append(runner)
+        for name in mine - self._runners.keys():
+            self._runners[name] = Runner(name, shop)
+            self._runners[name].start()
