@@ -58,6 +58,15 @@ class Line:
     z: complex | Sequence[Sequence[complex]] | None = None
     tolerance: float = 0.3
 
+    def __post_init__(self) -> None:
+        # Plain numbers and tuples, so that lines compare by value.
+        if self.z is not None:
+            try:
+                z = np.asarray(self.z, complex)
+            except (TypeError, ValueError):
+                raise NetworkError(f"line {self.name}: its record must be one number or a square matrix") from None
+            object.__setattr__(self, "z", tuple(map(tuple, np.atleast_2d(z).tolist())) if z.ndim else complex(z))
+
     @property
     def name(self) -> str:
         return f'"{self.from_bus}"–"{self.to_bus}"'
@@ -73,11 +82,13 @@ class Network:
     buses: Sequence[Bus]
     lines: Sequence[Line] | None = None
     structure: Structure = "laplacian"
-    noise: Noise = Noise()  # noqa: RUF009 (frozen)
+    noise: Noise = Noise()
     z_max: float = 1.0
     transformer_class: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "buses", tuple(self.buses))
+        object.__setattr__(self, "lines", None if self.lines is None else tuple(self.lines))
         self._check_buses()
         self._check_lines()
         if self.blind:

@@ -1,0 +1,84 @@
+"""What a line that is not in the model would explain: score tests, with every other parameter free to adapt."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import BoolArray, ComplexArray, RealArray
+from estimator.ml.fit import Fit
+from estimator.ml.model import Layout, Model, Pair
+from estimator.ml.priors import Prior
+from estimator.ml.quantiles import FALSE_CLAIM, chi_square
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Each line tried by itself. `model` has them all at zero admittance, after the fitted branches.
+
+    `gain` is the fall in cost that a line would bring, `y` its admittance to first order, and `covariance` that of
+    its parameters, as `Model.blocks` lays them out.
+    """
+
+    model: Model
+    pairs: Sequence[Pair]
+    gain: RealArray
+    y: ComplexArray
+    covariance: RealArray
+
+    def significant(self, allowance: float = 0.0) -> BoolArray:
+        """Which lines are needed, given that the best of all pairs of buses may have been picked."""
+        freedom = (self.model.parameter_blocks[len(self.model.branches) - len(self.pairs) :] >= 0).sum(axis=1)
+        chance = FALSE_CLAIM / len(self.model.layout.network.buses) ** 2
+        return np.asarray(self.gain > np.array([1.15 * chi_square(int(f), chance) for f in freedom]) + allowance)
+
+
+def try_lines(fit: Fit, pairs: Sequence[Pair]) -> Trials:
+    model, fitted = fit.model.trying(pairs), fit.model.parameter_count
+    slots = model.branches.phases.shape[1]
+    width = slots * (slots + 1)
+    if not pairs:
+        return Trials(model, pairs, np.zeros(0), np.zeros((0, slots, slots), complex), np.zeros((0, width, width)))
+    information, gradient = fit.normal_equations_of(model, Prior(model))
+    coupling = fit.factor.whiten(np.column_stack([information[:fitted, fitted:], gradient[:fitted]]))
+    index = model.parameter_blocks[len(fit.model.branches) :]
+    used = index >= 0
+    columns = coupling.T[np.where(used, index - fitted, 0)] * used[:, :, None]
+    own = model.blocks(information)[len(fit.model.branches) :]
+    # The last term is for unused slots, and for lines so like a fitted one that rounding leaves nothing of them.
+    left = own - columns @ columns.mT + np.eye(width) * (1e-11 * own + ~used[:, :, None])
+    pull = np.where(used, gradient[index], 0) - columns @ coupling[:, -1]
+    covariance = np.linalg.inv(left) * (used[:, :, None] & used[:, None, :])
+    step = (covariance @ pull[:, :, None])[:, :, 0]
+    scale = max(fit.variance_factor, 1)
+    y = model.branches[np.arange(len(fit.model.branches), len(model.branches))].matrices(step[used].view(complex))
+    return Trials(model, pairs, (step * pull).sum(axis=1) / scale, y, covariance * scale)
+
+
+def promising_pairs(fit: Fit, count: int, excluded: Collection[Pair]) -> list[Pair]:
+    """The pairs of buses whose line would explain most if nothing else adapted, which costs O(n²) for all of them."""
+    scores = np.zeros((fit.model.layout.n,) * 2)
+    for residuals in fit.residuals:
+        voltages, whitener = residuals.voltages, residuals.whitener
+        pull = pair_differences((voltages @ residuals.errors) @ whitener.T)
+        spread = pair_differences(voltages @ voltages.conj().T) * pair_differences(whitener @ whitener.conj().T)
+        scores += np.abs(pull) ** 2 / (np.abs(spread) + 1e-30)
+    return best_pairs(fit.model.layout, scores, count, excluded)
+
+
+def pair_differences(matrix: ComplexArray) -> ComplexArray:
+    """(eₐ − e_b)ᵀ M (eₐ − e_b) for every pair of nodes."""
+    diagonal = matrix.diagonal()
+    return np.asarray(diagonal[:, None] + diagonal - matrix - matrix.T)
+
+
+def best_pairs(layout: Layout, scores: RealArray, count: int, excluded: Collection[Pair]) -> list[Pair]:
+    """The pairs of buses with the highest sum of their common phases' scores, given for pairs of nodes."""
+    nodes, present = layout.nodes[:-1].T, layout.present[:-1].T
+    by_bus = np.pad(scores, (0, 1))[nodes[:, :, None], nodes[:, None, :]].sum(axis=0)
+    allowed = np.triu((present[:, :, None] & present[:, None, :]).any(axis=0), 1)
+    for a, b in excluded:
+        allowed[a, b] = False
+    first, second = np.nonzero(allowed)
+    best = np.argsort(-by_bus[first, second], kind="stable")[:count]
+    return list(zip(first[best].tolist(), second[best].tolist(), strict=True))

@@ -1,0 +1,27 @@
+"""Telling a lost frame from a silent meter.
+
+A silent meter's channels are left out of the likelihood, which costs a factor for each set of silent meters. A lost
+frame's are filled in from the model, which costs nothing but counts a little information that is not there. So a channel
+may be filled in for at most one sample in ten, and three in a row.
+"""
+
+import numpy as np
+
+from estimator.arrays import BoolArray, IntArray
+
+_COST_OF_A_GAP = 10
+_SILENT_AT = 3 * _COST_OF_A_GAP
+_BACK_AT = _SILENT_AT - _COST_OF_A_GAP
+
+
+def fresh_debt(heard: BoolArray) -> IntArray:
+    return np.where(heard, 0, _SILENT_AT)
+
+
+def after_samples(debt: IntArray, present: BoolArray, count: int = 1) -> IntArray:
+    """Each channel's debt after `count` samples that have the `present` channels."""
+    return np.clip(debt + count * np.where(present, -1, _COST_OF_A_GAP), 0, _SILENT_AT)
+
+
+def still_heard(debt: IntArray, heard: BoolArray) -> BoolArray:
+    return np.asarray(np.where(heard, debt < _SILENT_AT, debt <= _BACK_AT))

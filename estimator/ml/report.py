@@ -1,0 +1,170 @@
+"""From the tracker's state to an answer that claims no more than the samples prove."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.arrays import BoolArray
+from estimator.ml.assessment import Assessment
+from estimator.ml.calibration import noise_problems
+from estimator.ml.fit import Fit
+from estimator.ml.learning import is_sound
+from estimator.ml.lines import LineValues, line_states, unmeasured
+from estimator.ml.model import Layout, Model, Pair
+from estimator.ml.noise import ChannelNoise
+from estimator.ml.records import check_records, with_records
+from estimator.ml.series import series_estimates
+from estimator.ml.tracker import Tracker
+from estimator.ml.uncertainty import matrix_variance
+from estimator.ml.wiring import imbalance_problems, scale_problems, wiring_problems
+from estimator.results import Estimate, LineState, Problem, Status
+
+_NAMED = 6
+
+
+class Report:
+    """`fit` is what the `estimate` was read from, or None before any sample."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker, self._layout = tracker, tracker.layout
+        self.fit: Fit | None = None
+        self.topology = 0
+        assessment = tracker.assess()
+        self.estimate = self._from_records() if assessment is None else self._from_samples(assessment)
+
+    def prior_fit(self) -> Fit:
+        """What is known with no samples: the records."""
+        return Fit(recorded_model(self._layout), ChannelNoise.declared(self._layout.network), [])
+
+    def _from_records(self) -> Estimate:
+        layout = self._layout
+        problem = _BLACKOUT if self._tracker.blackout else Problem("no_samples", "no sample has been taken in yet")
+        lines = tuple(unmeasured(layout, pair, "unknown") for pair in layout.declared)
+        return Estimate(recorded_model(layout).admittance(0), "learning", (problem,), None, lines)
+
+    def _from_samples(self, assessment: Assessment) -> Estimate:
+        tracker, layout, knowledge = self._tracker, self._layout, self._tracker.knowledge
+        self.topology = topology = assessment.topology
+        drifting = knowledge is not None and knowledge.drifting
+        consistent = assessment.consistent or drifting
+        sound = consistent and ((knowledge is not None and knowledge.judge.trusted) or is_sound(assessment))
+        dead = tracker.newest.patterns[0, 2 * layout.n :] | tracker.blackout
+        states = line_states(assessment, dead)
+        doubtful = knowledge.doubtful if knowledge else frozenset()
+        states |= dict.fromkeys(states if not sound else doubtful, "unknown")
+        checks = check_records(assessment.fit, topology) if consistent else {}
+        self.fit = fit = with_records(assessment, checks)
+        values = LineValues(assessment, fit)
+        lines = tuple(
+            values.line(p, state, checks.get(p) if state == "closed" else None) for p, state in states.items()
+        )
+        admittance = fit.model.admittance(topology)
+
+        problems = list(self._doubts(assessment, states, dead, sound) if consistent else self._faults(assessment))
+        status: Status = "inconsistent" if not consistent else "learning" if problems else "settled"
+        if consistent:
+            vague = [p for p, line in zip(states, lines, strict=True) if line.state == "closed" and not line.determined]
+            problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1)
+        expected = None
+        if consistent and (sound or not layout.network.blind):
+            variance = matrix_variance(fit.model, fit.covariance, fit.model.closed[topology])
+            expected = float(np.sqrt(variance) / max(np.linalg.norm(admittance), 1e-30))
+        return Estimate(admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology))
+
+    def _faults(self, assessment: Assessment) -> Iterator[Problem]:
+        layout, evidence = self._layout, assessment.fit.evidence[0]
+        if problems := wiring_problems(layout, evidence) or imbalance_problems(layout, evidence):
+            yield from problems
+            return
+        detail = "the samples contradict every network of the declared lines; a closed line is probably missing"
+        if layout.network.blind:
+            detail = 'no network that was tried explains the samples; there may be loops, so declare the "lines"'
+        if assessment.missing_line and not layout.network.blind:
+            detail += f", near {self._list([assessment.missing_line])}"
+        if not layout.network.transformer_class:
+            detail += '. Errors of instrument transformers do the same, and need "transformer_class"'
+        yield Problem("model_misfit", detail)
+
+    def _doubts(
+        self, assessment: Assessment, states: dict[Pair, LineState], dead: BoolArray, sound: bool
+    ) -> Iterator[Problem]:
+        """What keeps the feeder from being settled."""
+        tracker, network = self._tracker, self._layout.network
+        if len(tracker.suspects) > 1:
+            yield Problem(
+                "change_suspected",
+                f"the last {len(tracker.suspects)} samples do not fit the model, and are being judged",
+            )
+        if tracker.blackout:
+            yield _BLACKOUT
+            return
+        if not sound:
+            if not assessment.conclusive:
+                yield Problem("too_few_samples", "there are too few samples yet to tell the residuals from noise")
+            else:
+                advice = 'more samples, loads that vary more, probing by DERs or declared "lines" would tell them apart'
+                yield Problem("too_little_excitation", f"several networks fit the samples equally well; {advice}")
+            return
+        unknown = {pair for pair, state in states.items() if state == "unknown"}
+        if doubtful := unknown & (tracker.knowledge.doubtful if tracker.knowledge else frozenset()):
+            detail = f"one of the lines {self._list(doubtful)} has changed, and the meters cannot tell which"
+            yield Problem("change_ambiguous", f"{detail}; the matrix assumes the likeliest")
+        dead_buses = set(network.node_bus[dead].tolist())
+        if dead_buses:
+            names = _abridged([f'"{network.buses[bus].id}"' for bus in sorted(dead_buses)])
+            yield Problem("dead_section", f"there is no voltage at {names}; the lines there keep their last values")
+        unknown = {pair for pair in unknown - doubtful if not dead_buses.issuperset(pair)}
+        active, verdicts = assessment.model.active(assessment.topology), assessment.states
+        for code, applies, text in (
+            (
+                "too_few_meters",
+                verdicts.hidden,
+                "the meters do not determine the current in {}; `ybus check` shows where one more would help",
+            ),
+            ("above_z_max", verdicts.faint, '{} may be closed with an impedance above "z_max"; check that setting'),
+            (
+                "no_current",
+                verdicts.idle,
+                "no measurable current flows in {}, so the samples cannot tell open from closed",
+            ),
+        ):
+            if chosen := {pair for pair in unknown if pair in active and applies[active[pair]]}:
+                unknown -= chosen
+                yield Problem(code, text.format(self._list(chosen)))
+        if unknown:
+            advice = "more samples, loads that vary more or probing by DERs would help"
+            yield Problem("too_little_excitation", f"the state of {self._list(unknown)} is not proved yet; {advice}")
+
+    def _remarks(self, assessment: Assessment, vague: list[Pair], outdated: bool) -> Iterator[Problem]:
+        """What an operator should know even of a settled feeder."""
+        yield from scale_problems(self._layout, assessment.fit.evidence[0])
+        if assessment.conclusive:
+            yield from noise_problems(assessment.fit, assessment.split)
+        if vague:
+            detail = f"the samples do not determine the impedance of {self._list(vague)}"
+            yield Problem(
+                "impedance_undetermined", f"{detail}: the drop is too small to measure, or a meter is lacking"
+            )
+        if outdated:
+            detail = (
+                'impedances are drifting, and the estimate is their average; set "forgetting" below 1 to follow them'
+            )
+            yield Problem("drifting", detail)
+
+    def _list(self, pairs: Iterable[Pair]) -> str:
+        return _abridged(['"{}"–"{}"'.format(*self._layout.names(pair)) for pair in sorted(pairs)])
+
+
+def recorded_model(layout: Layout) -> Model:
+    """The lines that have a record, at their records."""
+    recorded = [pair for pair, line in layout.declared.items() if line.z is not None]
+    tolerance = np.array([layout.declared[pair].tolerance for pair in recorded])
+    return Model.of(layout, replace(layout.lines(recorded, 1), tolerance=tolerance), 1)
+
+
+def _abridged(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+
+
+_BLACKOUT = Problem("dead_section", "no bus has a voltage; if the feeder is live, check the unit of the samples")

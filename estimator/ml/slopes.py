@@ -1,0 +1,85 @@
+"""Derivatives of the whitened residuals, without forming the Jacobian.
+
+Moving one complex parameter by δ changes a sample's residual by −Re(δ d a): a signal d, such as the voltage across a
+line, times a signature a, such as the whitened current dipole between its ends. Sums over samples of products of two
+derivatives are then elementwise products of the Gram matrices of the signals and of the signatures.
+"""
+
+import numpy as np
+
+from estimator.arrays import ComplexArray, RealArray
+from estimator.ml.model import Model
+from estimator.ml.residuals import Residuals
+
+
+class Slopes:
+    """The signals are the corrected ones, which makes this the exact gradient of the cost although S depends on Y."""
+
+    def __init__(self, model: Model, residuals: Residuals) -> None:
+        evidence, used = residuals.evidence, model.branches.phases
+        signatures, signals = model.across(residuals.whitener), model.across(residuals.voltages)
+        conducting = model.conducting(evidence.topology, evidence.dead)
+        if not np.array_equal(conducting, used):
+            reduction = model.reduction(conducting).mT
+            signatures, signals = reduction @ signatures, reduction @ signals
+        self.signatures, self.signals = signatures[used], signals[used]
+        gains = len(model.gains)
+        if gains:
+            by_gain = np.vstack([residuals.admittance @ residuals.whitener, -residuals.whitener])
+            self.signatures = np.vstack([by_gain, self.signatures])
+            self.signals = np.vstack([residuals.corrected.T, self.signals])
+        conductor = np.cumsum(used).reshape(used.shape) - 1 + gains
+        branch, row, column = model.branches.entries
+        self._first = np.concatenate([np.arange(gains), conductor[branch, row]])
+        self._second = np.concatenate([np.arange(gains), conductor[branch, column]])
+        # An entry off the diagonal stands twice in its symmetric matrix.
+        self._mutual = np.flatnonzero(self._first != self._second)
+        self._errors = residuals.errors
+
+    def gradient(self) -> RealArray:
+        """−½ of the cost's gradient."""
+        return self.gradient_from(self.signals @ self._errors)
+
+    def gradient_from(self, projected: ComplexArray) -> RealArray:
+        """The same for any whitened residuals E, given as signals @ E."""
+        first, second, mutual = self._first, self._second, self._mutual
+        values = np.einsum("pk,pk->p", projected[first], self.signatures[second])
+        values[mutual] += np.einsum("pk,pk->p", projected[second[mutual]], self.signatures[first[mutual]])
+        return np.asarray(values.conj().view(float))
+
+    def information(self) -> RealArray:
+        """JᵀJ."""
+        hermitian = self._fold(self.signals.conj() @ self.signals.T, self.signatures.conj() @ self.signatures.T)
+        pseudo = self._fold(self.signals @ self.signals.T, self.signatures @ self.signatures.T)
+        plus, minus = (hermitian + pseudo) / 2, (hermitian - pseudo) / 2
+        information = np.empty((2 * len(plus),) * 2)
+        information[::2, ::2], information[::2, 1::2] = plus.real, -plus.imag
+        information[1::2, ::2], information[1::2, 1::2] = minus.imag, minus.real
+        return information
+
+    def jacobian(self, signals: ComplexArray) -> RealArray:
+        """−J, shape (parameters, dimension), for one sample with these signals."""
+        first, second, mutual = self._first, self._second, self._mutual
+        values = signals[first, None] * self.signatures[second]
+        values[mutual] += signals[second[mutual], None] * self.signatures[first[mutual]]
+        return np.stack([values.real, -values.imag], axis=1).reshape(2 * len(values), -1)
+
+    def signal_gradient(self, weights: RealArray) -> ComplexArray:
+        """The gradient of ⟨weights, jacobian(signals)⟩ with respect to the signals, as ∂/∂re + j ∂/∂im."""
+        first, second, mutual = self._first, self._second, self._mutual
+        weight = weights[::2] + 1j * weights[1::2]
+        gradient = np.zeros(len(self.signals), complex)
+        np.add.at(gradient, first, np.einsum("pk,pk->p", weight, self.signatures[second]))
+        np.add.at(gradient, second[mutual], np.einsum("pk,pk->p", weight[mutual], self.signatures[first[mutual]]))
+        return gradient.conj()
+
+    def _fold(self, signals: ComplexArray, signatures: ComplexArray) -> ComplexArray:
+        first, second, mutual = self._first, self._second, self._mutual
+        if not len(mutual):
+            return signals * signatures
+        left, right = np.concatenate([first, second[mutual]]), np.concatenate([second, first[mutual]])
+        terms = signals[left][:, left] * signatures[right][:, right]
+        count = len(first)
+        terms[mutual] += terms[count:]
+        terms[:count, mutual] += terms[:count, count:]
+        return terms[:count, :count]

@@ -1,0 +1,72 @@
+"""Which lines the samples prove closed, and which open. Both proofs are about current."""
+
+import numpy as np
+
+from estimator.arrays import BoolArray, ComplexArray, RealArray
+from estimator.ml.candidates import Trials
+from estimator.ml.fit import Fit
+from estimator.ml.model import size
+from estimator.ml.quantiles import chi_square
+from estimator.ml.uncertainty import current_covariance, own_current_variance
+
+# For a complex quantity, in units of its whole variance, re and im together.
+_PROOF = chi_square(2) / 2
+
+
+class LineStates:
+    """Verdicts on the branches of `trials.model`: the fitted ones, then those on trial.
+
+    `closed`: it carries a current that neither noise nor another path can explain.
+    `faint`: its current is proved smaller than any line of at most `z_max` would carry.
+    `idle`: its current is lost in the noise. `noise_share`: that noise's share on its weakest phase.
+    `hidden`: the meters do not determine its current. `dead`: it has no voltage at either end.
+    """
+
+    def __init__(self, fit: Fit, trials: Trials, topology: int) -> None:
+        model, fitted = trials.model, len(fit.model.branches)
+        branches, slots = model.branches, model.branches.phases.shape[1]
+        gram = np.zeros_like(branches.y)
+        energy, noise, noise_of_one = np.zeros((3, *branches.phases.shape))
+        observed = np.zeros(len(branches), bool)
+        for residuals in fit.residuals:
+            conducting = model.conducting(residuals.evidence.topology, residuals.evidence.dead)
+            seen = conducting.any(axis=1) & (size(model.across(residuals.hidden_voltages), branches.phases) < 1e-6)
+            drops = model.across(residuals.voltages) * (conducting & seen[:, None])[:, :, None]
+            y = model.effective(conducting) * seen[:, None, None]
+            unsteady = (np.abs(y @ model.across(residuals.voltage_noise)) ** 2).sum(axis=2)
+            gram += drops @ drops.conj().mT
+            energy += (np.abs(y @ drops) ** 2).sum(axis=2)
+            noise += residuals.evidence.count * unsteady
+            noise_of_one = np.maximum(noise_of_one, unsteady)
+            observed |= seen
+        present = next(r for r in fit.residuals if r.evidence.topology == topology)
+        self.hidden: BoolArray = ~observed
+        self.idle: BoolArray = energy.sum(axis=1) <= (2 * noise + _PROOF * noise_of_one).sum(axis=1)
+        self.noise_share: RealArray = np.minimum(noise / (energy + 1e-100), 1).max(axis=1)
+
+        transfer = model.transfer_impedance(topology)
+        own = np.einsum("bjbk->bjk", transfer.reshape(len(branches), slots, len(branches), slots))
+        y = np.concatenate([fit.model.branches.y, trials.y])
+        blocks = np.concatenate([fit.model.blocks(fit.covariance), trials.covariance])
+        current, variance = np.abs(np.einsum("bjk,bkl,bjl->b", y, gram, y.conj())), own_current_variance(blocks, gram)
+        least = np.einsum("bjj->b", gram).real / (model.layout.network.z_max + size(own, branches.phases)) ** 2
+        self.faint: BoolArray = branches.is_line & (np.sqrt(current) + np.sqrt(_PROOF * variance) < np.sqrt(least))
+        self.needed: BoolArray = current > _PROOF * variance
+        self.needed[:fitted] |= _carries_a_known_current(fit, present.voltages, transfer[: fitted * slots], topology)
+        self.needed &= ~self.idle
+        self.closed: BoolArray = self.needed & ~self.faint & branches.is_line
+        self.significance: RealArray = current / (variance + 1e-100)
+
+
+def _carries_a_known_current(fit: Fit, voltages: ComplexArray, transfer: ComplexArray, topology: int) -> BoolArray:
+    """A very short line's admittance may be anything large, yet its current is known: no other path could take it."""
+    model = fit.model
+    count, slots = model.branches.phases.shape
+    y = model.effective(model.closed[topology])
+    drops = model.across(voltages) * model.closed[topology][:, :, None]
+    returned = (y @ transfer[:, : count * slots].reshape(count, slots, -1)).reshape(count * slots, -1)
+    response = np.eye(count * slots) - returned
+    variance = ((response @ current_covariance(model, fit.covariance, drops)) * response.conj()).sum(axis=1)
+    return np.asarray(
+        (np.abs(y @ drops) ** 2).sum(axis=(1, 2)) > _PROOF * np.abs(variance).reshape(count, slots).sum(axis=1)
+    )

@@ -1,0 +1,275 @@
+"""The estimator as its users see it: samples in, answers out."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from estimator.arrays import ComplexArray, RealArray
+from estimator.ml import storage
+from estimator.ml.evidence import Evidence, prepare
+from estimator.ml.information import SampleInformation, parameter_names, parameter_vector
+from estimator.ml.model import Layout
+from estimator.ml.redeclaring import redeclare
+from estimator.ml.report import Report, recorded_model
+from estimator.ml.residuals import Residuals
+from estimator.ml.tracker import Tracker
+from estimator.network import Network
+from estimator.published import least_squares_estimate
+from estimator.results import Estimate, Event, Information, OperatingPoint
+from estimator.rls import PRIOR_WEIGHT, Rls
+
+Method = Literal["ml", "rls"]
+
+FALSE_ALARM_RATE = 1e-9
+_DEFAULT_FORGETTING = {"ml": 1.0, "rls": 0.8}
+# Under `rls`, lines are watched with a memory of at least a thousand samples, since five would prove nothing.
+_LEAST_WATCHING_FORGETTING = 0.999
+_MOST_DENSE_PARAMETERS = 1000
+# No phasor in per unit comes near this, and the squares of those that do would overflow.
+_LARGEST_PHASOR = 1e12
+
+
+def conflict(old: Network, old_method: Method, new: Network, new_method: Method) -> str | None:
+    """Why what was learnt under one declaration is of no use under another, or None if it carries over."""
+    if old.nodes != new.nodes:
+        return "the buses, their order or their phases differ"
+    if (old_method, new_method) == ("ml", "rls"):
+        return 'method "rls" needs every past sample with equal weight, and "ml" has not kept them so'
+    return None
+
+
+class Estimator:
+    """Learns the admittance matrix of a `network` from phasors in per unit, with currents positive into the network.
+
+    `forgetting` is λ in (0, 1]: by default 1 under `ml` and 0.8 under `rls`. `false_alarm_rate` is the chance, for each
+    sample of an unchanged grid, that it is suspected.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        *,
+        method: Method = "ml",
+        forgetting: float | None = None,
+        false_alarm_rate: float = FALSE_ALARM_RATE,
+    ) -> None:
+        self.network, self.method = network, method
+        self.forgetting = _checked(network, method, forgetting, false_alarm_rate)
+        self.t: float | None = None
+        self._handed = self._dropped = 0
+        self._tracker = Tracker.new(Layout(network), self._watching_forgetting, false_alarm_rate)
+        self._rls = self._new_rls() if method == "rls" else None
+        self._cached: tuple[Report, Estimate] | None = None
+
+    @property
+    def samples(self) -> int:
+        """The samples taken in, outliers and suspects included."""
+        return self._handed - self.incomplete
+
+    @property
+    def incomplete(self) -> int:
+        """The samples that lacked channels and could not be used."""
+        return self._dropped + self._tracker.incomplete
+
+    @property
+    def outliers(self) -> int:
+        """The samples that were judged wrong, and left out of the maximum-likelihood fit."""
+        return self._tracker.outliers
+
+    @property
+    def suspects(self) -> int:
+        """The samples that await judgement."""
+        return len(self._tracker.suspects)
+
+    def update(self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None = None) -> list[Event]:
+        """Take one sample, or one in each row with the oldest first, and return the events that they prove.
+
+        NaN marks a channel that was not measured. `t` is in seconds; without it, samples are one second apart.
+        """
+        voltages, currents, times = self._validated(v, i, t)
+        if not len(times):
+            return []
+        self._handed, self.t, self._cached = self._handed + len(times), float(times[-1]), None
+        samples, n = prepare(self.network, voltages, currents), len(self.network.nodes)
+        currents = np.where(self.network.junction & (np.isnan(currents) | ~self.network.metered[n:]), 0, currents)
+        usable = ~np.isnan(samples[:, :n]).all(axis=1)
+        if self.method == "rls" or self.network.blind:
+            usable = np.isfinite(voltages + currents).all(axis=1)
+        if not usable.all():
+            self._dropped += int((~usable).sum())
+            voltages, currents, samples, times = voltages[usable], currents[usable], samples[usable], times[usable]
+        if self._rls is not None:
+            self._rls.update(voltages, currents)
+        return self._tracker.update(times, samples) if len(times) else []
+
+    def estimate(self) -> Estimate:
+        """The grid as the samples so far show it. Asking changes nothing."""
+        return self._answers()[1]
+
+    def information(self) -> Information:
+        """The parameter vector x̂ and the information matrix Z⁻¹."""
+        if self._rls is not None:
+            pairs, x = self._rls.parameters()
+            labels = [bus + (phase and "." + phase) for bus, phase in self.network.nodes]
+            symbol = "y" if self._rls.laplacian and not self.network.buses[0].phases else "Y"
+            names = tuple(f"{symbol}[{labels[a]},{labels[b]}]" for a, b in pairs)
+            dense = len(x) <= _MOST_DENSE_PARAMETERS
+            return Information(
+                names, x, *((self._rls.information_matrix(), None) if dense else (None, self._rls.voltage_factor()))
+            )
+        report = self._answers()[0]
+        fit = report.fit or report.prior_fit()
+        names, matrix = parameter_names(fit.model, report.topology), fit.normal_equations[0]
+        dense = len(names) <= _MOST_DENSE_PARAMETERS
+        return Information(
+            names, parameter_vector(fit.model), *((matrix, None) if dense else (None, fit.factor.upper()))
+        )
+
+    def operating_point(self) -> OperatingPoint | None:
+        """The newest sample that passed, turned so that the slack's angle is nominal."""
+        newest, report, n = self._tracker.newest, self._answers()[0], len(self.network.nodes)
+        if not len(newest) or report.fit is None:
+            return None
+        sample, dead = newest.values[0], newest.patterns[0, 2 * n :]
+        if not newest.measured.all():
+            residuals = Residuals(report.fit.model, report.fit.noise, Evidence.of(newest.samples, report.topology))
+            sample = np.where(newest.measured[0] | np.tile(dead, 2), sample * ~np.tile(dead, 2), residuals.corrected[0])
+        inferred = tuple(np.flatnonzero(~newest.measured[0, :n]).tolist())
+        suspect = bool(self.suspects) or self._tracker.blackout
+        return OperatingPoint(float(newest.t[0]), sample[:n], sample[n:], inferred, suspect)
+
+    def voltage_factor(self) -> ComplexArray:
+        """F with FᴴF = Σ λ^age v vᴴ and the paper's prior, on which the paper's design problem depends."""
+        if self._rls is not None:
+            return self._rls.voltage_factor()
+        fit = self._answers()[0].fit
+        rows = [residuals.voltages.conj().T for residuals in fit.residuals] if fit else []
+        return np.linalg.qr(
+            np.vstack([*rows, np.sqrt(PRIOR_WEIGHT) * np.eye(len(self.network.nodes), dtype=complex)]), mode="r"
+        )
+
+    def sample_information(self) -> SampleInformation | None:
+        """Under `ml`, what one more sample would add to log det Z⁻¹, as a function of its voltages."""
+        report = self._answers()[0]
+        return SampleInformation(report.fit, report.topology) if report.fit and self.method == "ml" else None
+
+    def reconfigure(
+        self,
+        network: Network,
+        *,
+        method: Method | None = None,
+        forgetting: float | None = None,
+        false_alarm_rate: float = FALSE_ALARM_RATE,
+    ) -> None:
+        """Change the declaration or the settings, and keep what was learnt. `conflict` says when that cannot be."""
+        method = method or self.method
+        if reason := conflict(self.network, self.method, network, method):
+            raise ValueError(f"what was learnt cannot be kept: {reason}")
+        self.forgetting, self.method = _checked(network, method, forgetting, false_alarm_rate), method
+        self._tracker.configure(self._watching_forgetting, false_alarm_rate)
+        if network != self.network:
+            redeclare(self._tracker, Layout(network))
+        self.network, self._cached = network, None
+        learnt = self._rls.to_arrays() if self._rls is not None and method == "rls" else None
+        self._rls = None
+        if learnt:
+            self._rls = self._new_rls()
+            self._rls.load_arrays(learnt)
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """What was learnt, as plain arrays of bounded size. The declaration and settings are not among them."""
+        arrays = {f"ml.{name}": array for name, array in storage.dump(self._tracker).items()}
+        if self._rls is not None:
+            arrays |= {f"rls.{name}": array for name, array in self._rls.to_arrays().items()}
+        counts = np.array([self._handed, self._dropped], np.int64)
+        return arrays | {"counts": counts, "t": np.array([] if self.t is None else [self.t], float)}
+
+    @classmethod
+    def from_arrays(
+        cls,
+        arrays: Mapping[str, NDArray[Any]],
+        network: Network,
+        *,
+        method: Method = "ml",
+        forgetting: float | None = None,
+        false_alarm_rate: float = FALSE_ALARM_RATE,
+    ) -> "Estimator":
+        """The estimator that gave these arrays, which had this declaration."""
+        estimator = cls(network, method=method, forgetting=forgetting, false_alarm_rate=false_alarm_rate)
+        tracker = estimator._tracker
+        estimator._tracker = storage.load(_under("ml.", arrays), tracker.layout, tracker.forgetting, false_alarm_rate)
+        if estimator._rls is not None:
+            estimator._rls.load_arrays(_under("rls.", arrays))
+        estimator._handed, estimator._dropped = arrays["counts"].tolist()
+        estimator.t = next(iter(arrays["t"].tolist()), None)
+        return estimator
+
+    @property
+    def _watching_forgetting(self) -> float:
+        return self.forgetting if self.method == "ml" else max(self.forgetting, _LEAST_WATCHING_FORGETTING)
+
+    def _new_rls(self) -> Rls:
+        network, records = self.network, recorded_model(self._tracker.layout)
+        return Rls(
+            len(network.nodes),
+            laplacian=network.structure == "laplacian",
+            forgetting=self.forgetting,
+            start=records.admittance(0) if len(records.branches) else None,
+            groups=np.array([" abc".index(phase) for _, phase in network.nodes], np.intp),
+        )
+
+    def _answers(self) -> tuple[Report, Estimate]:
+        if self._cached is None:
+            report = Report(self._tracker)
+            estimate = report.estimate
+            if self._rls is not None:
+                estimate = least_squares_estimate(self.network, self._rls.admittance(), estimate)
+            self._cached = report, estimate
+        return self._cached
+
+    def _validated(
+        self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None
+    ) -> tuple[ComplexArray, ComplexArray, RealArray]:
+        voltages, currents = np.atleast_2d(np.asarray(v, complex), np.asarray(i, complex))
+        n, count = len(self.network.nodes), len(voltages)
+        if not voltages.shape == currents.shape == (count, n):
+            raise ValueError(
+                f"v and i need {n} values a sample, one for each node, but have shapes {voltages.shape} and {currents.shape}"
+            )
+        times = (
+            (-1 if self.t is None else self.t) + np.arange(1.0, count + 1)
+            if t is None
+            else np.atleast_1d(np.asarray(t, float))
+        )
+        if times.shape != (count,) or not np.isfinite(times).all():
+            raise ValueError(f"t needs one finite time for each of the {count} samples")
+        if (np.diff(times) < 0).any():
+            raise ValueError(
+                f"samples must be in order of time, but sample {int(np.argmax(np.diff(times) < 0)) + 1} goes back"
+            )
+        return _representable(voltages), _representable(currents), times
+
+
+def _representable(phasors: ComplexArray) -> ComplexArray:
+    """With absurdly large values, infinity among them, taken as not measured."""
+    absurd = np.abs(phasors) > _LARGEST_PHASOR
+    return np.where(absurd, np.nan, phasors) if absurd.any() else phasors
+
+
+def _checked(network: Network, method: Method, forgetting: float | None, false_alarm_rate: float) -> float:
+    """The forgetting factor to use, if the settings are usable."""
+    if method not in _DEFAULT_FORGETTING:
+        raise ValueError(f'the method must be "ml" or "rls", not {method!r}')
+    if forgetting is not None and not 0 < forgetting <= 1:
+        raise ValueError(f"the forgetting factor must be in (0, 1], not {forgetting}")
+    if not 0 < false_alarm_rate < 1:
+        raise ValueError(f"the false-alarm rate must be between 0 and 1, not {false_alarm_rate}")
+    if method == "rls":
+        network.require_every_meter('method "rls"', 'use "method": "ml" with declared "lines"')
+    return _DEFAULT_FORGETTING[method] if forgetting is None else forgetting
+
+
+def _under(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
