@@ -11,8 +11,10 @@ from service.exports.names import inert, spreadsheet_text
 from service.feeder.replies import Reply
 
 
-def matrix_of(admittance: Reply, unit: str = "") -> ComplexArray:
-    return np.array(admittance[f"g{unit}"], complex) + 1j * np.array(admittance[f"b{unit}"], float)
+def matrix_of(admittance: Reply) -> ComplexArray:
+    y = np.array(admittance["g"], complex)
+    y.imag = admittance["b"]
+    return y
 
 
 def as_csv(admittance: Reply) -> bytes:

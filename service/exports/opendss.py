@@ -73,7 +73,8 @@ class _Script:
         ends = f"bus1={_terminal(start, branch.phases)} bus2={_terminal(end, branch.phases)}"
         rating = f" normamps={branch.i_max * self._bases.amps(branch.from_bus)!r}" if branch.i_max else ""
         impedance = _impedance(z * self._bases.ohms(branch.from_bus), branch.phases)
-        yield f"New Line.{name} phases={len(branch.phases) or 3} {ends} {impedance} length=1 units=none{rating}{service}"
+        size = len(branch.phases) or 3
+        yield f"New Line.{name} phases={size} {ends} {impedance} length=1 units=none{rating}{service}"
 
     def shunt(self, bus: str, phases: str) -> Iterator[str]:
         """A symmetric matrix is an admittance from each phase to earth, and one between each pair of phases."""

@@ -51,7 +51,8 @@ class Batch:
             return np.tile(labels[0], len(self.t))
         offsets = np.cumsum([0, *map(len, labels)])
         positions = np.arange(self.starts[-1]) + np.repeat(offsets[self.layout] - self.starts[:-1], self.sizes)
-        return np.take(np.concatenate(labels), positions)
+        spread: NDArray[Label] = np.concatenate(labels)[positions]
+        return spread
 
     def select(self, items: BoolArray, phasors: BoolArray) -> "Batch":
         """Only the given items, each with only the given phasors."""
