@@ -52,16 +52,21 @@ class _TokensFile(BaseModel):
     tokens: list[_Grant] = Field(min_length=1)
 
 
+def _decode(content: bytes) -> str:
+    try:
+        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeError:
+        # Only names and comments can lie outside ASCII, so a wrong guess of the code page grants nothing.
+        return content.decode("cp1252", errors="replace")
+
+
 def _read_grants(path: Path) -> list[_Grant]:
     try:
-        content = path.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = _decode(path.read_bytes())
         return _TokensFile.model_validate(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))).tokens
     except ValidationError as error:
         fault = error.errors(include_input=False)[0]
         raise CannotStart(f"{path}: {'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None
-    except UnicodeError:
-        raise CannotStart(f"{path}: not UTF-8 or UTF-16 text; save it as UTF-8") from None
     except (OSError, tomllib.TOMLDecodeError) as error:
         raise CannotStart(f"{path}: {error}") from None
 

@@ -16,7 +16,7 @@ from redis.retry import Retry
 from service.store.scripts import script
 
 Argument = bytes | str | int | float
-StreamEntries = list[tuple[bytes, list[bytes]]]
+StreamEntries = list[tuple[bytes, dict[bytes, bytes]]]
 
 # A blocking read must end well within the time after which a silent server counts as away.
 LONGEST_BLOCK = 1.0
@@ -90,7 +90,6 @@ class Connection:
                 if client.info("cluster").get("cluster_enabled"):
                     client.close()
                     client = redis.RedisCluster.from_url(self._url, require_full_coverage=False, **options)
-                client.set_response_callback("XREAD", lambda reply, **_: reply)
                 self._client = client
         return self._client
 

@@ -246,7 +246,7 @@ class FeederStore:
 
     async def snapshot(self, feeder_id: str) -> Snapshot:
         (definition, paused, last_event), state, history, events, log = await self._run("snapshot", feeder_id)
-        entries = [entry for stored in log if (entry := Entry.parse(*stored)).kind != "ask"]
+        entries = [entry for at, fields in log if (entry := Entry.parse(at, fields[1::2])).kind != "ask"]
         encoded = [fields[1] for _, fields in events]
         return Snapshot(definition, paused == b"1", int(last_event or 0), state, history, encoded, entries)
 

@@ -13,6 +13,7 @@ In `meta`, `head` is the position of the last entry, `tail` that of the last one
 `Stage` names the position up to which that stage is done.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -67,6 +68,6 @@ class Entry:
     at: int = 0
 
     @classmethod
-    def parse(cls, stream_id: bytes, fields: list[bytes]) -> "Entry":
-        _, kind, _, body, _, samples, _, at = fields
+    def parse(cls, stream_id: bytes, values: Iterable[bytes]) -> "Entry":
+        kind, body, samples, at = values
         return cls(kind.decode(), body, int(samples), int(stream_id[:-2]), int(at))  # type: ignore[arg-type]

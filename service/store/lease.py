@@ -85,7 +85,8 @@ class Lease:
         self._redis.run("renew", self._keys, self._token, 0)
 
     def entries(self, after: int, wait: float) -> list[Entry]:
-        return [Entry.parse(*entry) for entry in self._redis.read(self._keys.log, f"{after}-0", ENTRIES_PER_READ, wait)]
+        found = self._redis.read(self._keys.log, f"{after}-0", ENTRIES_PER_READ, wait)
+        return [Entry.parse(stream_id, fields.values()) for stream_id, fields in found]
 
     def commit(
         self,

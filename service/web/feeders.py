@@ -92,7 +92,10 @@ async def back_up_feeder(feeder_id: FeederId, store: ToAdminister) -> Response:
 
 
 @router.put(
-    "/{feeder_id}/backup", status_code=204, responses=documented(409, 413), openapi_extra=request_body({ZIP: BINARY})
+    "/{feeder_id}/backup",
+    status_code=204,
+    responses=documented(409, 413),
+    openapi_extra=request_body({"application/octet-stream": BINARY}),
 )
 async def restore_feeder(
     feeder_id: FeederId,

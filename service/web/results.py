@@ -23,6 +23,8 @@ router = APIRouter(tags=["results"])
 
 LONGEST_WAIT = 300
 LARGEST_PAGE = 1000
+_MATRIX_FILES = {"content": dict.fromkeys(("text/csv", "application/octet-stream", "text/plain"), BINARY)}
+_MODEL_FILES = {"content": {"application/json": {"schema": {"type": "object"}}, "text/plain": BINARY}}
 
 # One at a time, and apart from the threads that decode samples: a large state takes a second and hundreds of megabytes.
 _heavy = ThreadPoolExecutor(1, "heavy-reads")
@@ -51,7 +53,7 @@ def _file(export: Export) -> Response:
     return download(export.content, export.media_type, export.filename)
 
 
-@router.get("/{feeder_id}/admittance", response_model=Admittance, responses={200: {"content": {"*/*": BINARY}}})
+@router.get("/{feeder_id}/admittance", response_model=Admittance, responses={200: _MATRIX_FILES})
 async def read_admittance(
     feeder_id: FeederId, store: ToRead, fresh: Fresh = False, format: Literal["json", "csv", "npz", "mtx"] = "json"
 ) -> Response:
@@ -96,7 +98,7 @@ async def read_counters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False
 
 @router.get("/{feeder_id}/history", response_model=History)
 async def read_history(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
-    """The expected error over the feeder's life, in at most 360 points that lie closest at the recent end."""
+    """The expected error over the feeder's life, in at most 360 points."""
     if fresh:
         await store.catch_up(feeder_id, "published")
     return json_response((await store.view(feeder_id, result="history")).result or {"points": []})
@@ -109,9 +111,7 @@ async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -
     return await _off_loop(lambda: json_response(encode(Pipeline.load(checkpoint).state())))
 
 
-@router.get(
-    "/{feeder_id}/model", response_class=Response, responses={200: {"content": {"*/*": BINARY}}, **documented(409)}
-)
+@router.get("/{feeder_id}/model", response_class=Response, responses={200: _MODEL_FILES, **documented(409)})
 async def export_network(feeder_id: FeederId, store: ToRead, format: ModelFormat, fresh: Fresh = False) -> Response:
     """The identified network in its present switch state, as a file for pandapower, MATPOWER or OpenDSS."""
     checkpoint, _ = await _read(store, feeder_id, "state", fresh, stage="stored")

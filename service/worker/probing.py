@@ -45,7 +45,7 @@ class Probing:
         return self._round is not None and self._round == pipeline.round
 
     def situation(self, pipeline: Pipeline) -> Situation:
-        return replace(pipeline.situation(self._previous), switched=self._switched)
+        return pipeline.situation(self._previous, self._switched)
 
     def solved(self, pipeline: Pipeline, plan: Plan, round: int, t: float | None) -> None:
         self._round, self._previous, self._switched = round, plan, False
