@@ -75,9 +75,7 @@ class Pipeline:
         """Keeps what was learnt. Samples that no longer have to wait are taken, and may raise events."""
         if reason := definition.conflict_with(self.definition):
             raise Conflict("definition_conflict", reason)
-        self.estimator.reconfigure(
-            definition.network(), forgetting=definition.forgetting_factor, false_alarm_rate=definition.false_alarm_rate
-        )
+        self.estimator.reconfigure(definition.network(), **_settings(definition))
         self.definition = definition
         return self._feed(self._joiner.redefine(definition.channels, definition.wait))
 
