@@ -1,0 +1,100 @@
+// The service's routes, as the dashboard calls them.
+
+import { useEffect, useRef, useState } from "preact/hooks";
+
+const TOKEN_KEY = "ybus.token";
+
+// Kept for this tab only, and sent only as a header.
+export const token = {
+  get: () => sessionStorage.getItem(TOKEN_KEY),
+  set: (value) => (value ? sessionStorage.setItem(TOKEN_KEY, value) : sessionStorage.removeItem(TOKEN_KEY)),
+};
+
+export const feederPath = (id, route = "") => `v1/feeders/${encodeURIComponent(id)}${route}`;
+
+/** Resolves to the response, or throws an Error with the problem's `status` (0 if there was no answer). */
+export async function request(path, { method = "GET", signal, seconds = 15 } = {}) {
+  const headers = token.get() ? { Authorization: `Bearer ${token.get()}` } : {};
+  const signals = [AbortSignal.timeout(1000 * seconds), signal].filter(Boolean);
+  let response;
+  try {
+    response = await fetch(path, { method, headers, cache: "no-store", signal: AbortSignal.any(signals) });
+  } catch {
+    throw Object.assign(new Error("The service does not answer."), { status: 0 });
+  }
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  throw Object.assign(new Error(problem.detail ?? `The service answered ${response.status}.`), { status: response.status });
+}
+
+export const read = async (path, options) => (await request(path, options)).json();
+
+/** A link could not carry the token, so the file is fetched and then saved. */
+export async function download(path) {
+  const response = await request(path, { seconds: 120 });
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(await response.blob());
+  link.download = /filename="([^"]+)"/.exec(response.headers.get("Content-Disposition"))?.[1] ?? "";
+  link.click();
+  URL.revokeObjectURL(link.href);
+}
+
+export const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
+
+/**
+ * Reads `path` again and again, `every` seconds after each answer, and at once when `nudge` changes.
+ * `data` outlives an error, and `at` is when it was read.
+ */
+export function usePolled(path, every, { nudge, seconds } = {}) {
+  const [state, setState] = useState({});
+  const interval = useRef();
+  interval.current = every;
+  useEffect(() => {
+    const stop = new AbortController();
+    (async () => {
+      while (!stop.signal.aborted) {
+        const outcome = await read(path, { signal: stop.signal, seconds }).then(
+          (data) => ({ data, error: undefined, at: Date.now() }),
+          (error) => ({ error }),
+        );
+        if (!stop.signal.aborted) setState((before) => ({ ...before, ...outcome }));
+        await pause(interval.current);
+      }
+    })();
+    return () => stop.abort();
+  }, [path, nudge]);
+  return state;
+}
+
+const EVENTS_SHOWN = 200;
+const LONG_POLL_SECONDS = 10;
+
+/** The newest events, oldest first. A held request brings each one the moment it is stored. */
+export function useEvents(id) {
+  const [events, setEvents] = useState([]);
+  useEffect(() => {
+    const stop = new AbortController();
+    const page = (query) => read(feederPath(id, `/events?${query}`), { signal: stop.signal, seconds: 2 * LONG_POLL_SECONDS });
+    (async () => {
+      let after;
+      while (!stop.signal.aborted) {
+        try {
+          after ??= Math.max(0, (await page("limit=1")).last_id - EVENTS_SHOWN);
+          const { events: news, last_id } = await page(`after=${after}&wait=${LONG_POLL_SECONDS}`);
+          if (last_id < after) {
+            // The feeder was deleted and declared again, so its ids start afresh.
+            after = undefined;
+            setEvents([]);
+          } else if (news.length) {
+            after = news.at(-1).id;
+            setEvents((known) => [...known, ...news].slice(-EVENTS_SHOWN));
+          }
+        } catch {
+          await pause(1);
+        }
+      }
+    })();
+    return () => stop.abort();
+  }, [id]);
+  return events;
+}

@@ -1,0 +1,159 @@
+// The one-line diagram. A line's state shows in its stroke and its switch, as well as in its colour.
+
+import { useEffect, useMemo, useState } from "preact/hooks";
+import { lineKey, lineName } from "./format.js";
+import { arrange } from "./layout.js";
+import { Panel, html, useRemembered, useSize } from "./parts.js";
+
+// In pixels. Below the least spacing the diagram scrolls, so that its text never shrinks.
+const MARGIN = { left: 64, right: 56, top: 42, bottom: 34 };
+const COLUMN = { least: 46, most: 190 };
+const ROW = { least: 36, most: 110 };
+const LETTER = 7;
+const BAR_OVERHANG = 9;
+
+const clamp = (value, { least, most }) => Math.max(least, Math.min(most, value));
+
+/** A blind feeder is drawn from the lines found so far, until it first settles. That drawing is then kept. */
+function useSkeleton(id, definition, topology) {
+  const [kept, keep] = useRemembered(`ybus.skeleton.${id}`, null);
+  const buses = JSON.stringify(definition.buses.map((bus) => bus.id));
+  const found = topology.lines.filter((line) => line.state === "closed").map(({ from, to }) => ({ from, to }));
+  const usable = kept?.buses === buses && kept.samples <= topology.samples;
+  useEffect(() => {
+    if (!definition.lines && !usable && topology.status === "settled") keep({ buses, samples: topology.samples, lines: found });
+  });
+  return definition.lines ?? (usable ? kept.lines : found);
+}
+
+export function Diagram({ id, definition, topology, lines, alarmed, counters, selected, select }) {
+  const [frame, size] = useSize();
+  const [whole, showWhole] = useState(false);
+  const { buses } = definition;
+  const skeleton = useSkeleton(id, definition, topology);
+  const { places, columns, rows } = useMemo(() => arrange(buses, skeleton), [buses, skeleton.map(lineKey).join()]);
+
+  const longest = Math.max(...buses.map((bus) => bus.id.length));
+  const least = clamp(LETTER * longest + 12, { least: COLUMN.least, most: 110 });
+  const dx = Math.floor(clamp((size.width - MARGIN.left - MARGIN.right) / columns, { ...COLUMN, least }));
+  const dy = Math.floor(clamp((size.height - MARGIN.top - MARGIN.bottom) / (rows || 1), ROW));
+  const width = columns * dx + MARGIN.left + MARGIN.right;
+  const height = Math.ceil(rows * dy) + MARGIN.top + MARGIN.bottom;
+  const point = (place) => ({ x: MARGIN.left + place.column * dx, y: MARGIN.top + place.row * dy });
+  const scale = whole ? Math.min(1, size.width / width, size.height / height) : 1;
+
+  const focus = selected ?? [...alarmed].at(-1);
+  useEffect(() => {
+    const box = frame.current;
+    const target = box.querySelector(".line.selected .switch") ?? box.querySelector(".line.alarmed .switch");
+    if (!target) return;
+    const [inner, outer] = [target.getBoundingClientRect(), box.getBoundingClientRect()];
+    if (inner.left < outer.left || inner.right > outer.right || inner.top < outer.top || inner.bottom > outer.bottom)
+      box.scrollBy(inner.x - outer.x - outer.width / 2, inner.y - outer.y - outer.height / 2);
+  }, [focus, size.width > 0]);
+
+  const drawn = new Set(lines.map(lineKey));
+  const vanished = definition.lines ? [] : skeleton.filter((line) => alarmed.has(lineKey(line)) && !drawn.has(lineKey(line)));
+  const shown = [...lines, ...vanished.map((line) => ({ ...line, state: "open" }))];
+  const tools =
+    (width > size.width || height > size.height) &&
+    html`<button aria-pressed=${whole} onClick=${() => showWhole(!whole)}>${whole ? "Full size" : "Fit all"}</button>`;
+  return html`
+    <${Panel} name="diagram ${rows * ROW.least > 420 ? "tall" : ""}" title="One-line diagram" tools=${tools}>
+      <div class="canvas" ref=${frame} tabindex="0">
+        <svg width=${Math.floor(width * scale)} height=${Math.floor(height * scale)} viewBox="0 0 ${width} ${height}" role="img" aria-label="Buses and lines. The table of lines gives the same states.">
+          ${shown
+            .filter((line) => places.has(line.from) && places.has(line.to))
+            .map((line) => {
+              const key = lineKey(line);
+              const marks = `${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}`;
+              const onClick = () => select(key === selected ? null : key);
+              return html`<${Line} key=${key} line=${line} marks=${marks} route=${route(line, places, point, dx, dy)} onClick=${onClick} />`;
+            })}
+          ${buses.map((bus) => {
+            const place = places.get(bus.id);
+            const bar = [place.first, place.last].map((row) => (row - place.row) * dy);
+            const silent = counters?.silent.includes(bus.id);
+            return html`<${Bus} key=${bus.id} bus=${bus} ...${point(place)} bar=${bar} letters=${Math.floor((dx - 8) / LETTER)} silent=${silent} />`;
+          })}
+        </svg>
+      </div>
+      <${Legend} />
+    <//>
+  `;
+}
+
+/** A line of the tree runs level from its parent's bar. Any other bows away from the straight way between its ends. */
+function route(line, places, point, dx, dy) {
+  const [near, far] = [line.from, line.to].sort((a, b) => places.get(a).column - places.get(b).column);
+  const [start, end] = [point(places.get(near)), point(places.get(far))];
+  if (places.get(far).parent === near) return { path: `M${start.x} ${end.y}H${end.x}`, x: (start.x + end.x) / 2, y: end.y };
+  const length = Math.hypot(end.x - start.x, end.y - start.y);
+  const bow = Math.abs(end.y - start.y) < dy ? Math.min(dy, 2 * MARGIN.bottom - 20) : end.x === start.x ? 0.7 * Math.min(dx, 90) : 0.3 * dy;
+  const away = end.x === start.x ? { x: 1, y: 0 } : { x: (start.y - end.y) / length, y: (end.x - start.x) / length };
+  const middle = (share) => ({ x: (start.x + end.x) / 2 + share * bow * away.x, y: (start.y + end.y) / 2 + share * bow * away.y });
+  return { path: `M${start.x} ${start.y}Q${middle(1).x} ${middle(1).y} ${end.x} ${end.y}`, ...middle(0.5) };
+}
+
+const Line = ({ line, marks, route, onClick }) => html`
+  <g class="line ${line.state} ${marks}" data-from=${line.from} data-to=${line.to} onClick=${onClick}>
+    <title>${lineName(line)}${line.phases ? ` (${line.phases})` : ""}: ${line.state}</title>
+    <path d=${route.path} />
+    <g class="switch" transform="translate(${route.x} ${route.y})">
+      <circle class="halo" r="17" />
+      <${Switch} state=${line.state} />
+      ${marks.includes("alarmed") && html`<text class="flag" y="32">${line.state.toUpperCase()}</text>`}
+    </g>
+  </g>
+`;
+
+const Switch = ({ state }) =>
+  state === "unknown"
+    ? html`<circle class="mark" r="7.5" /><text y="4">?</text>`
+    : state === "open"
+      ? html`<rect class="mark" x="-6.5" y="-6.5" width="13" height="13" rx="2" />`
+      : html`<rect class="mark" x="-5" y="-5" width="10" height="10" rx="2" />`;
+
+const METER_WORDS = { both: "metered", voltage: "voltage meter only", current: "current meter only", none: "no meter" };
+const KIND_WORDS = { slack: "source", der: "DER", load: "load", junction: "junction" };
+
+function Bus({ bus, x, y, bar, letters, silent }) {
+  const [top, bottom] = [bar[0] - BAR_OVERHANG, bar[1] + BAR_OVERHANG];
+  const name = [...bus.id];
+  return html`
+    <g class="bus meter-${bus.meter} ${silent ? "silent" : ""}" data-bus=${bus.id} transform="translate(${x} ${y})">
+      <title>${bus.id}: ${KIND_WORDS[bus.kind]}, ${silent ? "meter silent" : METER_WORDS[bus.meter]}</title>
+      ${bus.kind === "slack" && html`<path class="lead" d="M-24 0H0" /><${Source} x=${-36} />`}
+      ${bus.kind === "der" && html`<path class="lead" d="M0 ${bottom}v4" /><${Der} y=${bottom + 11} />`}
+      <${Bar} top=${top} bottom=${bottom} />
+      <text class="name" y=${top - 5}>${name.length > letters ? `${name.slice(0, letters - 1).join("")}…` : bus.id}</text>
+      ${silent ? html`<${Silent} />` : ["voltage", "current"].includes(bus.meter) && html`<${Partial} letter=${bus.meter === "voltage" ? "V" : "I"} />`}
+    </g>
+  `;
+}
+
+const Bar = ({ top, bottom }) => html`<rect class="bar" x="-2.5" y=${top} width="5" height=${bottom - top} rx="1.5" />`;
+const Source = ({ x }) => html`<g class="source" transform="translate(${x} 0)"><circle r="12" /><path d="M-7 0q3.5-8 7 0t7 0" /></g>`;
+const Der = ({ y }) => html`<g class="der" transform="translate(0 ${y})"><circle r="7.5" /><path d="M1.5-5l-4.5 6h3l-1.5 4 4.5-6h-3z" /></g>`;
+const Silent = () => html`<g class="cross"><circle r="8" /><path d="M-3.5-3.5l7 7M3.5-3.5l-7 7" /></g>`;
+const Partial = ({ letter }) => html`<g class="partial"><circle r="7" /><text y="3.5">${letter}</text></g>`;
+
+function Legend() {
+  const line = (state) => html`<g class="line ${state}"><path d="M-17 0H17" /><${Switch} state=${state} /></g>`;
+  const bus = (classes, extra) => html`<g class="bus ${classes}"><${Bar} top=${-9} bottom=${9} />${extra}</g>`;
+  const entries = [
+    ["Closed", line("closed"), 36],
+    ["Open", line("open"), 36],
+    ["Unknown", line("unknown"), 36],
+    ["Metered bus", bus("meter-both"), 10],
+    ["No meter", bus("meter-none"), 10],
+    ["Only V or I", bus("meter-voltage", html`<${Partial} letter="V" />`), 18],
+    ["Silent meter", bus("silent", html`<${Silent} />`), 18],
+    ["DER", html`<${Der} y=${0} />`, 18],
+  ];
+  return html`
+    <ul class="legend">
+      ${entries.map(([name, symbol, width]) => html`<li><svg width=${width} height="20" viewBox="${-width / 2} -10 ${width} 20">${symbol}</svg>${name}</li>`)}
+    </ul>
+  `;
+}

@@ -1,0 +1,41 @@
+// Numbers, times and names as an operator reads them.
+
+export const NOTHING = "–";
+
+export const count = (value) => value?.toLocaleString("en-US") ?? NOTHING;
+
+export const plural = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
+
+export function figures(value, digits = 3) {
+  if (value == null) return NOTHING;
+  const size = Math.abs(value);
+  const plain = size === 0 || (size >= 1e-5 && size < 1e6);
+  const text = !plain ? value.toExponential(digits - 1) : size >= 10 ** (digits - 1) ? value.toFixed(0) : value.toPrecision(digits);
+  return text.replace(/^-/, "−");
+}
+
+export const percent = (share) => (share == null ? NOTHING : share >= 10 ? "> 1000 %" : `${figures(100 * share, 2)} %`);
+
+export const day = (t) => new Date(1000 * t).toISOString().slice(0, 10);
+
+export const clock = (t) => new Date(1000 * t).toISOString().slice(11, 19);
+
+export const moment = (t) => (t == null ? NOTHING : `${day(t)} ${clock(t)} UTC`);
+
+export function duration(seconds) {
+  if (seconds < 0.9995) return `${Math.round(1000 * seconds)} ms`;
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+}
+
+export const sentence = (text) => (text ? text[0].toUpperCase() + text.slice(1).replace(/\.?$/, ".") : "");
+
+/** A stable code, such as `line_switched`, as words. */
+export const words = (code) => code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+
+// Isolated, so that a right-to-left name cannot reorder the words around it.
+export const lineName = (line) => `\u2068${line.from}\u2069 – \u2068${line.to}\u2069`;
+
+/** The same for both directions of a line, whatever its buses are called. */
+export const lineKey = (line) => JSON.stringify([line.from, line.to].sort());

@@ -1,0 +1,70 @@
+// What is wrong, and how each meter is doing.
+
+import { count, duration, moment, sentence, words } from "./format.js";
+import { Badge, Blank, Icon, Panel, html } from "./parts.js";
+
+const ALL_WELL = {
+  settled: "None. Every live line's state is known, and the readings fit the model.",
+  learning: "None so far. More samples are needed before the lines are known.",
+  inconsistent: "The readings do not fit the model.",
+};
+
+const COUNTERS = [
+  ["samples", "Taken in"],
+  ["outliers", "Outliers"],
+  ["waiting", "Waiting"],
+  ["backlog", "Backlog"],
+  ["duplicate", "Duplicate"],
+  ["late", "Late"],
+  ["ahead", "Clock ahead"],
+  ["incomplete", "Incomplete"],
+];
+
+export const Problems = ({ topology }) => html`
+  <${Panel} name="problems" title="Problems" note=${topology.problems.length || null}>
+    ${topology.problems.length === 0
+      ? html`<${Blank}>${topology.samples ? ALL_WELL[topology.status] : "No sample has been taken in yet."}<//>`
+      : html`<ul class="feed" tabindex="0">
+          ${topology.problems.map(
+            ({ code, bus, detail }) => html`
+              <li>
+                <span class="sign warn"><${Icon} name="warn" /></span>
+                <div><strong>${words(code)}${bus != null && ` at ${bus}`}</strong><p>${sentence(detail)}</p></div>
+              </li>
+            `,
+          )}
+        </ul>`}
+  <//>
+`;
+
+/** A meter's rank, most urgent first, its tone, and its state in words. */
+function health(bus, counters, wait) {
+  if (bus.meter === "none") return [4, "idle", "no meter"];
+  const seen = counters.last_seen[bus.id];
+  if (counters.silent.includes(bus.id)) return [0, "bad", "silent"];
+  if (seen == null) return [1, "busy", "not heard yet"];
+  return counters.t - seen > wait / 2 ? [2, "warn", `${duration(counters.t - seen)} behind`] : [3, "good", ""];
+}
+
+export function Meters({ definition, counters }) {
+  const meters = counters && definition.buses.map((bus) => [bus, ...health(bus, counters, definition.wait)]);
+  return html`
+    <${Panel} name="meters" title="Meters">
+      ${counters &&
+      html`
+        <ul class="chips" tabindex="0">
+          ${meters
+            .sort((a, b) => a[1] - b[1])
+            .map(
+              ([bus, , tone, state]) => html`
+                <li key=${bus.id} title="${bus.id}: ${state || "reporting"}, last reading ${moment(counters.last_seen[bus.id])}">
+                  <${Badge} tone=${tone}><bdi>${bus.id}</bdi>${state && html`<em>${state}</em>`}<//>
+                </li>
+              `,
+            )}
+        </ul>
+        <dl>${COUNTERS.map(([field, name]) => html`<div><dt>${name}</dt><dd>${count(counters[field])}</dd></div>`)}</dl>
+      `}
+    <//>
+  `;
+}

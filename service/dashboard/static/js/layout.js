@@ -1,0 +1,44 @@
+// Where each bus stands in the one-line diagram. No line's state enters, so switching moves nothing.
+
+/** The lines that join the buses without a loop. Earlier ones are preferred, since ties are usually listed last. */
+function spanningTree(ids, lines) {
+  const group = new Map(ids.map((id) => [id, id]));
+  const leader = (id) => (group.get(id) === id ? id : leader(group.get(id)));
+  const neighbours = new Map(ids.map((id) => [id, []]));
+  for (const { from, to } of lines.filter((line) => group.has(line.from) && group.has(line.to))) {
+    if (leader(from) === leader(to)) continue;
+    group.set(leader(to), leader(from));
+    neighbours.get(from).push(to);
+    neighbours.get(to).push(from);
+  }
+  return neighbours;
+}
+
+/**
+ * Each bus's `column` and `row`, from the slack on the left, with its `parent` and the rows that its bar spans.
+ * Buses that no line reaches are set out in rows after the slack.
+ */
+export function arrange(buses, lines) {
+  const ids = buses.map((bus) => bus.id);
+  const neighbours = spanningTree(ids, lines);
+  const placed = new Set();
+  const grow = (id, parent) => {
+    placed.add(id);
+    return { id, parent, children: neighbours.get(id).flatMap((next) => (placed.has(next) ? [] : [grow(next, id)])) };
+  };
+  const slack = grow(buses.find((bus) => bus.kind === "slack").id);
+  const strays = ids.flatMap((id) => (placed.has(id) ? [] : [grow(id)]));
+  const perRow = Math.ceil(1.5 * Math.sqrt(strays.length));
+  strays.forEach((stray, place) => (place % perRow ? strays[place - 1] : slack).children.push(stray));
+
+  const nodes = d3.tree().nodeSize([1, 1]).separation(() => 1)(d3.hierarchy(slack)).descendants();
+  const top = Math.min(...nodes.map((node) => node.x));
+  const places = new Map();
+  for (const { data, depth, x, children = [] } of nodes) {
+    const rows = [x, ...children.filter((child) => child.data.parent === data.id).map((child) => child.x)];
+    const [first, last] = [Math.min(...rows) - top, Math.max(...rows) - top];
+    places.set(data.id, { column: depth, row: x - top, first, last, parent: data.parent });
+  }
+  const all = [...places.values()];
+  return { places, columns: Math.max(...all.map((place) => place.column)), rows: Math.max(...all.map((place) => place.row)) };
+}
