@@ -48,10 +48,13 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self._spool.close()
 
-    def samples(self) -> Iterator[tuple[RealArray, ComplexArray]]:
-        """Batches of rising times, each with a row that has a column for every series, NaN where it has no reading."""
+    def samples(self, room: int = 0) -> Iterator[tuple[RealArray, ComplexArray]]:
+        """Batches of rising times, each with a row that has a column for every series, NaN where it has no reading.
+
+        `room` is the width to which the caller will spread a row, which limits the batch's length too.
+        """
         width = len(self.catalogue.series)
-        rows = max(1, _VALUES_AT_ONCE // width)
+        rows = max(1, _VALUES_AT_ONCE // max(width, room))
         for readings, sample, t in self._grouped(None):
             for first in range(0, len(t), rows):
                 chosen = slice(*np.searchsorted(sample, [first, first + rows]))

@@ -1,8 +1,10 @@
 """A recording replayed into a service."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
+from estimator.arrays import ComplexArray, RealArray
 from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition, validate_definition
 from ybus.client import Client, ClientError
@@ -47,12 +49,7 @@ def send(recording: Recording, definition: FeederDefinition, client: Client, fee
     delivery = Delivery()
     with progress("Sending", recording.length) as show:
         for t, v, i in wiring.batches():
-            ack = client.send(feeder, t, v, i)
-            if ack.rejected and delivery.accepted == delivery.sent:
-                first = ack.rejected[0]
-                delivery.losses.append(f"the first refused is at {moment(t[first.index])}: {first.detail}")
-            delivery.sent += len(t)
-            delivery.accepted += ack.accepted
+            _post(client, feeder, delivery, t, v, i)
             show(delivery.sent)
         after = _counters(client, feeder)
     for name, fate in _UNUSED.items():
@@ -61,6 +58,22 @@ def send(recording: Recording, definition: FeederDefinition, client: Client, fee
     if not after:
         recording.notes.add("this token may not read the counters, which tell of samples that came too late to be used")
     return delivery
+
+
+def _post(client: Client, feeder: str, delivery: Delivery, t: RealArray, v: ComplexArray, i: ComplexArray) -> None:
+    try:
+        ack = client.send(feeder, t, v, i)
+        accepted, refused = ack.accepted, [(each.index, each.detail) for each in ack.rejected]
+    except ClientError as error:
+        if error.code != "no_usable_samples":
+            raise
+        accepted, refused = 0, [(0, error.detail)]
+    if refused and delivery.accepted == delivery.sent:
+        index, detail = refused[0]
+        cause = re.sub(r"^.*?sample \d+: ", "", detail)
+        delivery.losses.append(f"the first refused is at {moment(t[index])}: {cause}")
+    delivery.sent += len(t)
+    delivery.accepted += accepted
 
 
 def _counters(client: Client, feeder: str) -> dict[str, Any]:

@@ -35,7 +35,7 @@ class Wiring:
 
     def batches(self) -> Iterator[tuple[RealArray, ComplexArray, ComplexArray]]:
         """Times, voltages and currents in the feeder's order and units, NaN where there is no reading."""
-        for t, values in self.recording.samples():
+        for t, values in self.recording.samples(room=2 * self.nodes):
             rows = np.full((len(t), 2 * self.nodes), complex(np.nan, np.nan))
             chosen = values[:, self.sources] * self.factors
             # A channel has several sources when its files state different units.
