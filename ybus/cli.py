@@ -1,6 +1,7 @@
 """The `ybus` command."""
 
 import importlib
+import io
 import pkgutil
 import sys
 
@@ -8,6 +9,7 @@ import typer
 
 from ybus import commands
 from ybus.refusal import Refusal
+from ybus.textfiles.decoding import printable
 
 
 def build_app() -> typer.Typer:
@@ -25,8 +27,11 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # A bus's name may hold characters that the terminal's encoding lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(prog_name="ybus")
     except Refusal as refusal:
-        print(f"ybus: {refusal}", file=sys.stderr)
+        print("ybus:", "\n".join(printable(line) for line in str(refusal).split("\n")), file=sys.stderr)
         sys.exit(2)

@@ -64,7 +64,9 @@ def noise_problems(fit: Fit, split: Split) -> list[Problem]:
 def exceeds_declared(fit: Fit, split: Split) -> bool:
     """Whether the residuals are clearly larger than the declared noise allows."""
     weight = (_shares(fit, split) * _leverage(split)).sum(axis=1)
-    return bool(weight.sum() > _REPORTED_RATIO * (weight / _ratio_to_declared(fit)).sum())
+    declared, meters = weight / _ratio_to_declared(fit), _meters(fit.model.layout.network)
+    by_meter = meters @ (weight - 2 * declared).sum(axis=0)
+    return bool(weight.sum() > _REPORTED_RATIO * declared.sum() or by_meter.max() > 0.1)
 
 
 def _ratio_to_declared(fit: Fit) -> RealArray:

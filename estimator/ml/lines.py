@@ -68,7 +68,9 @@ class LineValues:
 
         plain = assessment.fit
         own = np.einsum(
-            "bjk,bkj->b", plain.model.blocks(plain.covariance), plain.model.blocks(plain.prior.normal_equations()[0])
+            "bjk,bkj->b",
+            plain.model.blocks(plain.covariance),
+            plain.model.blocks(plain.prior.normal_equations(restrained=False)[0]),
         )
         left = own / np.maximum((model.parameter_blocks >= 0).sum(axis=1), 1)
         states = assessment.states

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator.arrays import BoolArray
 from estimator.ml.assessment import Assessment
+from estimator.ml.blind import SAMPLES_A_NODE
 from estimator.ml.calibration import noise_problems
 from estimator.ml.fit import Fit
 from estimator.ml.learning import is_sound
@@ -17,6 +18,7 @@ from estimator.ml.records import check_records, with_records
 from estimator.ml.series import series_estimates
 from estimator.ml.tracker import Tracker
 from estimator.ml.uncertainty import matrix_variance
+from estimator.ml.warmup import WARMUP
 from estimator.ml.wiring import imbalance_problems, scale_problems, wiring_problems
 from estimator.results import Estimate, LineState, Problem, Status
 
@@ -48,6 +50,7 @@ class Report:
         self.topology = topology = assessment.topology
         drifting = knowledge is not None and knowledge.drifting
         consistent = assessment.consistent or drifting
+        contradicted = not consistent and _is_contradicted(assessment)
         sound = consistent and ((knowledge is not None and knowledge.judge.trusted) or is_sound(assessment))
         dead = tracker.newest.patterns[0, 2 * layout.n :] | tracker.blackout
         states = line_states(assessment, dead)
@@ -61,8 +64,8 @@ class Report:
         )
         admittance = fit.model.admittance(topology)
 
-        problems = list(self._doubts(assessment, states, dead, sound) if consistent else self._faults(assessment))
-        status: Status = "inconsistent" if not consistent else "learning" if problems else "settled"
+        problems = list(self._faults(assessment) if contradicted else self._doubts(assessment, states, dead, sound))
+        status: Status = "inconsistent" if contradicted else "learning" if problems else "settled"
         if consistent:
             vague = [p for p, line in zip(states, lines, strict=True) if line.state == "closed" and not line.determined]
             problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1)
@@ -100,7 +103,7 @@ class Report:
             yield _BLACKOUT
             return
         if not sound:
-            if not assessment.conclusive:
+            if not (assessment.conclusive and assessment.consistent):
                 yield Problem("too_few_samples", "there are too few samples yet to tell the residuals from noise")
             else:
                 advice = 'more samples, loads that vary more, probing by DERs or declared "lines" would tell them apart'
@@ -154,6 +157,14 @@ class Report:
 
     def _list(self, pairs: Iterable[Pair]) -> str:
         return _abridged(['"{}"–"{}"'.format(*self._layout.names(pair)) for pair in sorted(pairs)])
+
+
+def _is_contradicted(assessment: Assessment) -> bool:
+    """Whether a misfit is the grid's doing. With few samples, it may be that the right model has not been found yet."""
+    layout, fit = assessment.model.layout, assessment.fit
+    if fit.count >= (SAMPLES_A_NODE * layout.n if layout.network.blind else 0) + WARMUP:
+        return True
+    return bool(wiring_problems(layout, fit.evidence[0]) or imbalance_problems(layout, fit.evidence[0]))
 
 
 def recorded_model(layout: Layout) -> Model:

@@ -38,10 +38,7 @@ class Slopes:
 
     def gradient(self) -> RealArray:
         """−½ of the cost's gradient."""
-        return self.gradient_from(self.signals @ self._errors)
-
-    def gradient_from(self, projected: ComplexArray) -> RealArray:
-        """The same for any whitened residuals E, given as signals @ E."""
+        projected = self.signals @ self._errors
         first, second, mutual = self._first, self._second, self._mutual
         values = np.einsum("pk,pk->p", projected[first], self.signatures[second])
         values[mutual] += np.einsum("pk,pk->p", projected[second[mutual]], self.signatures[first[mutual]])
@@ -51,11 +48,19 @@ class Slopes:
         """JᵀJ."""
         hermitian = self._fold(self.signals.conj() @ self.signals.T, self.signatures.conj() @ self.signatures.T)
         pseudo = self._fold(self.signals @ self.signals.T, self.signatures @ self.signatures.T)
-        plus, minus = (hermitian + pseudo) / 2, (hermitian - pseudo) / 2
-        information = np.empty((2 * len(plus),) * 2)
-        information[::2, ::2], information[::2, 1::2] = plus.real, -plus.imag
-        information[1::2, ::2], information[1::2, 1::2] = minus.imag, minus.real
-        return information
+        return real_products(hermitian, pseudo)
+
+    def coupling(self, signals: ComplexArray, signatures: ComplexArray) -> RealArray:
+        """The block of JᵀJ between the parameters and further ones, each with one of these signals and signatures."""
+        first, second, mutual = self._first, self._second, self._mutual
+
+        def products(by_signal: ComplexArray, by_signature: ComplexArray) -> ComplexArray:
+            values = by_signal[first] * by_signature[second]
+            values[mutual] += by_signal[second[mutual]] * by_signature[first[mutual]]
+            return values
+
+        hermitian = products(self.signals @ signals.conj().T, self.signatures @ signatures.conj().T).conj()
+        return real_products(hermitian, products(self.signals @ signals.T, self.signatures @ signatures.T))
 
     def jacobian(self, signals: ComplexArray) -> RealArray:
         """−J, shape (parameters, dimension), for one sample with these signals."""
@@ -83,3 +88,12 @@ class Slopes:
         terms[mutual] += terms[count:]
         terms[:count, mutual] += terms[:count, count:]
         return terms[:count, :count]
+
+
+def real_products(hermitian: ComplexArray, pseudo: ComplexArray) -> RealArray:
+    """The inner products of Re(δ J), by the real and imaginary parts of δ, from Σ conj(J) J′ and Σ J J′."""
+    plus, minus = (hermitian + pseudo) / 2, (hermitian - pseudo) / 2
+    products = np.empty((2 * plus.shape[0], 2 * plus.shape[1]))
+    products[::2, ::2], products[::2, 1::2] = plus.real, -plus.imag
+    products[1::2, ::2], products[1::2, 1::2] = minus.imag, minus.real
+    return products

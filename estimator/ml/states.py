@@ -11,6 +11,8 @@ from estimator.ml.uncertainty import current_covariance, own_current_variance
 
 # For a complex quantity, in units of its whole variance, re and im together.
 _PROOF = chi_square(2) / 2
+# Only a line right at `z_max` could be called open with this chance. One twice as strong is as safe as `_PROOF`.
+_BOUND = chi_square(1, 1e-3) / 2
 
 
 class LineStates:
@@ -50,11 +52,11 @@ class LineStates:
         blocks = np.concatenate([fit.model.blocks(fit.covariance), trials.covariance])
         current, variance = np.abs(np.einsum("bjk,bkl,bjl->b", y, gram, y.conj())), own_current_variance(blocks, gram)
         least = np.einsum("bjj->b", gram).real / (model.layout.network.z_max + size(own, branches.phases)) ** 2
-        self.faint: BoolArray = branches.is_line & (np.sqrt(current) + np.sqrt(_PROOF * variance) < np.sqrt(least))
+        self.faint: BoolArray = branches.is_line & (np.sqrt(current) + np.sqrt(_BOUND * variance) < np.sqrt(least))
         self.needed: BoolArray = current > _PROOF * variance
         self.needed[:fitted] |= _carries_a_known_current(fit, present.voltages, transfer[: fitted * slots], topology)
         self.needed &= ~self.idle
-        self.closed: BoolArray = self.needed & ~self.faint & branches.is_line
+        self.closed: BoolArray = self.needed & (current >= least) & branches.is_line
         self.significance: RealArray = current / (variance + 1e-100)
 
 
