@@ -43,9 +43,8 @@ def feeder_definition(
     }
     if metering.transformer_class is not None:
         definition["transformer_class"] = metering.transformer_class
-    longest = max(np.abs(line.impedance).max() for line in grid.lines)
-    if _Z_MAX_ROOM * longest > _DEFAULT_Z_MAX:
-        definition["z_max"] = float(10 ** np.ceil(np.log10(_Z_MAX_ROOM * longest)))
+    if impedance_bound(grid) > _DEFAULT_Z_MAX:
+        definition["z_max"] = impedance_bound(grid)
     if not blind:
         rng = np.random.default_rng(seed)
         definition["lines"] = [
@@ -55,6 +54,12 @@ def feeder_definition(
             for line in grid.lines
         ]
     return definition | settings
+
+
+def impedance_bound(grid: Grid) -> float:
+    """A power of ten that lies well above every line's impedance."""
+    longest = max(np.abs(line.impedance).max() for line in grid.lines)
+    return float(10 ** np.ceil(np.log10(_Z_MAX_ROOM * longest)))
 
 
 def _bus(grid: Grid, bus: Bus, metering: Metering, junctions: bool) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator import Bus, Der, Grid, Line, Metering, feeder_definition
+from simulator.definition import impedance_bound
 from ybus.networks.draft import Branch, Draft, DraftBus, NetworkFileError
 from ybus.textfiles.decoding import quoted
 
@@ -33,6 +34,8 @@ class ImportedNetwork:
         si = all(bus.kv for bus in self._buses)
         meters = meters or Metering(channels=dict.fromkeys(self.unmetered, "none"))
         definition = feeder_definition(self.grid, meters, units="si" if si else "pu", **options)
+        # The default of one per unit depends on the file's base, and is often too lax to prove a tie open.
+        definition["z_max"] = impedance_bound(self.grid)
         if not si:
             del definition["base_kv"]
         for declared, bus in zip(definition["buses"], self._buses, strict=True):

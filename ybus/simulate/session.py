@@ -93,6 +93,7 @@ def simulate(client: Client, options: Options) -> str:
 
 def _check(options: Options) -> None:
     numbers = options.rate, options.spread, options.records, options.transformer_class
+    # Not every release of Typer keeps NaN out of a range.
     if not all(number is None or math.isfinite(number) for number in numbers):
         raise Refusal("--rate, --spread, --records and --transformer-class must be numbers")
     if options.c37118 is not None and (options.fast or options.websocket):
