@@ -3,6 +3,8 @@
 import { useEffect, useRef, useState } from "preact/hooks";
 
 const TOKEN_KEY = "ybus.token";
+// A refused token is tried again only this often, so that a forgotten screen does not fill the logs.
+const REFUSED_SECONDS = 30;
 
 // Kept for this tab only, and sent only as a header.
 export const token = {
@@ -24,7 +26,9 @@ export async function request(path, { method = "GET", signal, seconds = 15 } = {
   }
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
-  throw Object.assign(new Error(problem.detail ?? `The service answered ${response.status}.`), { status: response.status });
+  throw Object.assign(new Error(problem.detail ?? `The service answered ${response.status}.`), {
+    status: response.status,
+  });
 }
 
 export const read = async (path, options) => (await request(path, options)).json();
@@ -58,7 +62,7 @@ export function usePolled(path, every, { nudge, seconds } = {}) {
           (error) => ({ error }),
         );
         if (!stop.signal.aborted) setState((before) => ({ ...before, ...outcome }));
-        await pause(interval.current);
+        await pause([401, 403].includes(outcome.error?.status) ? REFUSED_SECONDS : interval.current);
       }
     })();
     return () => stop.abort();
@@ -74,7 +78,8 @@ export function useEvents(id) {
   const [events, setEvents] = useState([]);
   useEffect(() => {
     const stop = new AbortController();
-    const page = (query) => read(feederPath(id, `/events?${query}`), { signal: stop.signal, seconds: 2 * LONG_POLL_SECONDS });
+    const page = (query) =>
+      read(feederPath(id, `/events?${query}`), { signal: stop.signal, seconds: 2 * LONG_POLL_SECONDS });
     (async () => {
       let after;
       while (!stop.signal.aborted) {

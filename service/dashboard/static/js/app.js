@@ -28,10 +28,14 @@ function useGeneration(feeder) {
 
 function App() {
   const [attempt, setAttempt] = useState(0);
-  const { data, error, at } = usePolled("v1/feeders", HEARTBEAT_SECONDS, { nudge: attempt, seconds: LOST_AFTER_SECONDS });
+  const { data, error, at } = usePolled("v1/feeders", HEARTBEAT_SECONDS, {
+    nudge: attempt,
+    seconds: LOST_AFTER_SECONDS,
+  });
   const hash = useHash();
   const feeders = data?.feeders ?? [];
-  const wanted = /^#\/feeders\/(.+)$/.exec(hash)?.[1] ?? (hash !== "#/feeders" && feeders.length === 1 ? feeders[0].id : null);
+  const wanted =
+    /^#\/feeders\/(.+)$/.exec(hash)?.[1] ?? (hash !== "#/feeders" && feeders.length === 1 ? feeders[0].id : null);
   const feeder = feeders.find(({ id }) => id === wanted);
   const generation = useGeneration(feeder);
   const locked = error?.status === 401 || error?.status === 403;
@@ -59,11 +63,14 @@ function App() {
       </div>
     </header>
     <main class=${lost ? "outdated" : ""}>
-      ${lost &&
-      html`<${Banner} tone="bad" title="Connection lost.">
-        ${sentence(error.message)}
-        ${at && ` What is shown is from ${clock(at / 1000)} UTC, ${duration((Date.now() - at) / 1000)} ago.`} Trying again…
-      <//>`}
+      ${
+        lost &&
+        html`<${Banner} tone="bad" title="Connection lost.">
+          ${sentence(error.message)}
+          ${at && ` What is shown is from ${clock(at / 1000)} UTC, ${duration((Date.now() - at) / 1000)} ago.`} Trying
+          again…
+        <//>`
+      }
       ${page}
     </main>
   `;

@@ -4,13 +4,17 @@ import { useEffect, useMemo, useState } from "preact/hooks";
 import { lineKey, lineName } from "./format.js";
 import { arrange } from "./layout.js";
 import { Panel, html, useRemembered, useSize } from "./parts.js";
+import { route } from "./routing.js";
 
 // In pixels. Below the least spacing the diagram scrolls, so that its text never shrinks.
 const MARGIN = { left: 64, right: 56, top: 42, bottom: 34 };
 const COLUMN = { least: 46, most: 190 };
-const ROW = { least: 36, most: 110 };
+const ROW = { least: 38, most: 110 };
 const LETTER = 7;
 const BAR_OVERHANG = 9;
+// Past these a diagram gets the whole width, or the whole height, of the page.
+const WIDE_COLUMNS = 19;
+const TALL_ROWS = 8;
 
 const clamp = (value, { least, most }) => Math.max(least, Math.min(most, value));
 
@@ -18,10 +22,13 @@ const clamp = (value, { least, most }) => Math.max(least, Math.min(most, value))
 function useSkeleton(id, definition, topology) {
   const [kept, keep] = useRemembered(`ybus.skeleton.${id}`, null);
   const buses = JSON.stringify(definition.buses.map((bus) => bus.id));
-  const found = topology.lines.filter((line) => line.state === "closed").map(({ from, to }) => ({ from, to }));
+  const found = ["closed", "unknown"]
+    .flatMap((state) => topology.lines.filter((line) => line.state === state))
+    .map(({ from, to }) => ({ from, to }));
   const usable = kept?.buses === buses && kept.samples <= topology.samples;
   useEffect(() => {
-    if (!definition.lines && !usable && topology.status === "settled") keep({ buses, samples: topology.samples, lines: found });
+    if (!definition.lines && !usable && topology.status === "settled")
+      keep({ buses, samples: topology.samples, lines: found });
   });
   return definition.lines ?? (usable ? kept.lines : found);
 }
@@ -39,7 +46,21 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
   const dy = Math.floor(clamp((size.height - MARGIN.top - MARGIN.bottom) / (rows || 1), ROW));
   const width = columns * dx + MARGIN.left + MARGIN.right;
   const height = Math.ceil(rows * dy) + MARGIN.top + MARGIN.bottom;
-  const point = (place) => ({ x: MARGIN.left + place.column * dx, y: MARGIN.top + place.row * dy });
+  const letters = Math.floor((dx - 8) / LETTER);
+  const bars = new Map();
+  for (const { id: bus, kind } of buses) {
+    const { column, row, first, last, parent } = places.get(bus);
+    const [y, top, bottom] = [row, first, last].map((level) => MARGIN.top + level * dy);
+    const extent = { top: top - BAR_OVERHANG, bottom: bottom + BAR_OVERHANG };
+    bars.set(bus, {
+      x: MARGIN.left + column * dx,
+      y,
+      ...extent,
+      parent,
+      der: kind === "der",
+      label: LETTER * Math.min(letters, bus.length),
+    });
+  }
   const scale = whole ? Math.min(1, size.width / width, size.height / height) : 1;
 
   const focus = selected ?? [...alarmed].at(-1);
@@ -53,29 +74,46 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
   }, [focus, size.width > 0]);
 
   const drawn = new Set(lines.map(lineKey));
-  const vanished = definition.lines ? [] : skeleton.filter((line) => alarmed.has(lineKey(line)) && !drawn.has(lineKey(line)));
-  const shown = [...lines, ...vanished.map((line) => ({ ...line, state: "open" }))];
+  const vanished = definition.lines
+    ? []
+    : skeleton.filter((line) => alarmed.has(lineKey(line)) && !drawn.has(lineKey(line)));
+  const shown = [...lines, ...vanished.map((line) => ({ ...line, state: "open" }))].filter(
+    (line) => bars.has(line.from) && bars.has(line.to),
+  );
+  const routes = useMemo(
+    () => route(shown, bars, { width, height, pitch: dy }),
+    [places, dx, dy, shown.map(lineKey).join()],
+  );
+  // Ties are drawn over the buses, with a gap in whatever they cross and a dot where they join.
+  const drawLines = (wanted) =>
+    shown
+      .map((line) => [line, lineKey(line)])
+      .filter(([, key]) => wanted(routes.get(key)))
+      .map(([line, key]) => {
+        const marks = `${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}`;
+        const onClick = () => select(key === selected ? null : key);
+        return html`<${Line} key=${key} line=${line} marks=${marks} route=${routes.get(key)} onClick=${onClick} />`;
+      });
   const tools =
     (width > size.width || height > size.height) &&
     html`<button aria-pressed=${whole} onClick=${() => showWhole(!whole)}>${whole ? "Full size" : "Fit all"}</button>`;
   return html`
-    <${Panel} name="diagram ${rows * ROW.least > 420 ? "tall" : ""}" title="One-line diagram" tools=${tools}>
+    <${Panel}
+      name="diagram ${rows > TALL_ROWS ? "tall" : ""} ${columns > WIDE_COLUMNS ? "wide" : ""}"
+      title="One-line diagram"
+      tools=${tools}
+    >
       <div class="canvas" ref=${frame} tabindex="0">
-        <svg width=${Math.floor(width * scale)} height=${Math.floor(height * scale)} viewBox="0 0 ${width} ${height}" role="img" aria-label="Buses and lines. The table of lines gives the same states.">
-          ${shown
-            .filter((line) => places.has(line.from) && places.has(line.to))
-            .map((line) => {
-              const key = lineKey(line);
-              const marks = `${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}`;
-              const onClick = () => select(key === selected ? null : key);
-              return html`<${Line} key=${key} line=${line} marks=${marks} route=${route(line, places, point, dx, dy)} onClick=${onClick} />`;
-            })}
-          ${buses.map((bus) => {
-            const place = places.get(bus.id);
-            const bar = [place.first, place.last].map((row) => (row - place.row) * dy);
-            const silent = counters?.silent.includes(bus.id);
-            return html`<${Bus} key=${bus.id} bus=${bus} ...${point(place)} bar=${bar} letters=${Math.floor((dx - 8) / LETTER)} silent=${silent} />`;
-          })}
+        <svg
+          width=${Math.floor(width * scale)}
+          height=${Math.floor(height * scale)}
+          viewBox="0 0 ${width} ${height}"
+          role="img"
+          aria-label="Buses and lines. The table of lines gives the same states."
+        >
+          ${drawLines((way) => !way.ends)}
+          ${buses.map((bus) => html`<${Bus} key=${bus.id} bus=${bus} bar=${bars.get(bus.id)} letters=${letters} silent=${counters?.silent.includes(bus.id)} />`)}
+          ${drawLines((way) => way.ends)}
         </svg>
       </div>
       <${Legend} />
@@ -83,26 +121,16 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
   `;
 }
 
-/** A line of the tree runs level from its parent's bar. Any other bows away from the straight way between its ends. */
-function route(line, places, point, dx, dy) {
-  const [near, far] = [line.from, line.to].sort((a, b) => places.get(a).column - places.get(b).column);
-  const [start, end] = [point(places.get(near)), point(places.get(far))];
-  if (places.get(far).parent === near) return { path: `M${start.x} ${end.y}H${end.x}`, x: (start.x + end.x) / 2, y: end.y };
-  const length = Math.hypot(end.x - start.x, end.y - start.y);
-  const bow = Math.abs(end.y - start.y) < dy ? Math.min(dy, 2 * MARGIN.bottom - 20) : end.x === start.x ? 0.7 * Math.min(dx, 90) : 0.3 * dy;
-  const away = end.x === start.x ? { x: 1, y: 0 } : { x: (start.y - end.y) / length, y: (end.x - start.x) / length };
-  const middle = (share) => ({ x: (start.x + end.x) / 2 + share * bow * away.x, y: (start.y + end.y) / 2 + share * bow * away.y });
-  return { path: `M${start.x} ${start.y}Q${middle(1).x} ${middle(1).y} ${end.x} ${end.y}`, ...middle(0.5) };
-}
-
 const Line = ({ line, marks, route, onClick }) => html`
   <g class="line ${line.state} ${marks}" data-from=${line.from} data-to=${line.to} onClick=${onClick}>
     <title>${lineName(line)}${line.phases ? ` (${line.phases})` : ""}: ${line.state}</title>
+    ${route.ends && html`<g class="gap"><path d=${route.path} pathLength="100" /></g>`}
     <path d=${route.path} />
+    ${route.ends?.map(({ x, y }) => html`<circle class="joint" cx=${x} cy=${y} r="3.5" />`)}
     <g class="switch" transform="translate(${route.x} ${route.y})">
       <circle class="halo" r="17" />
       <${Switch} state=${line.state} />
-      ${marks.includes("alarmed") && html`<text class="flag" y="32">${line.state.toUpperCase()}</text>`}
+      ${marks.includes("alarmed") && html`<text class="flag" y="31">${line.state.toUpperCase()}</text>`}
     </g>
   </g>
 `;
@@ -117,24 +145,31 @@ const Switch = ({ state }) =>
 const METER_WORDS = { both: "metered", voltage: "voltage meter only", current: "current meter only", none: "no meter" };
 const KIND_WORDS = { slack: "source", der: "DER", load: "load", junction: "junction" };
 
-function Bus({ bus, x, y, bar, letters, silent }) {
-  const [top, bottom] = [bar[0] - BAR_OVERHANG, bar[1] + BAR_OVERHANG];
+function Bus({ bus, bar, letters, silent }) {
+  const { x, y } = bar;
+  const [top, bottom] = [bar.top - y, bar.bottom - y];
   const name = [...bus.id];
   return html`
     <g class="bus meter-${bus.meter} ${silent ? "silent" : ""}" data-bus=${bus.id} transform="translate(${x} ${y})">
       <title>${bus.id}: ${KIND_WORDS[bus.kind]}, ${silent ? "meter silent" : METER_WORDS[bus.meter]}</title>
       ${bus.kind === "slack" && html`<path class="lead" d="M-24 0H0" /><${Source} x=${-36} />`}
-      ${bus.kind === "der" && html`<path class="lead" d="M0 ${bottom}v4" /><${Der} y=${bottom + 11} />`}
+      ${bus.kind === "der" && html`<path class="lead" d="M0 ${bottom - 2}l11 4" /><${Der} x=${16} y=${bottom + 4} />`}
       <${Bar} top=${top} bottom=${bottom} />
-      <text class="name" y=${top - 5}>${name.length > letters ? `${name.slice(0, letters - 1).join("")}…` : bus.id}</text>
+      <text class="name" y=${top - 5}
+        >${name.length > letters ? `${name.slice(0, letters - 1).join("")}…` : bus.id}</text
+      >
       ${silent ? html`<${Silent} />` : ["voltage", "current"].includes(bus.meter) && html`<${Partial} letter=${bus.meter === "voltage" ? "V" : "I"} />`}
     </g>
   `;
 }
 
 const Bar = ({ top, bottom }) => html`<rect class="bar" x="-2.5" y=${top} width="5" height=${bottom - top} rx="1.5" />`;
-const Source = ({ x }) => html`<g class="source" transform="translate(${x} 0)"><circle r="12" /><path d="M-7 0q3.5-8 7 0t7 0" /></g>`;
-const Der = ({ y }) => html`<g class="der" transform="translate(0 ${y})"><circle r="7.5" /><path d="M1.5-5l-4.5 6h3l-1.5 4 4.5-6h-3z" /></g>`;
+const Source = ({ x }) =>
+  html`<g class="source" transform="translate(${x} 0)"><circle r="12" /><path d="M-7 0q3.5-8 7 0t7 0" /></g>`;
+const Der = ({ x, y }) =>
+  html`<g class="der" transform="translate(${x} ${y})"
+    ><circle r="7.5" /><path d="M1.5-5l-4.5 6h3l-1.5 4 4.5-6h-3z"
+  /></g>`;
 const Silent = () => html`<g class="cross"><circle r="8" /><path d="M-3.5-3.5l7 7M3.5-3.5l-7 7" /></g>`;
 const Partial = ({ letter }) => html`<g class="partial"><circle r="7" /><text y="3.5">${letter}</text></g>`;
 
@@ -149,7 +184,7 @@ function Legend() {
     ["No meter", bus("meter-none"), 10],
     ["Only V or I", bus("meter-voltage", html`<${Partial} letter="V" />`), 18],
     ["Silent meter", bus("silent", html`<${Silent} />`), 18],
-    ["DER", html`<${Der} y=${0} />`, 18],
+    ["DER", html`<${Der} x=${0} y=${0} />`, 18],
   ];
   return html`
     <ul class="legend">

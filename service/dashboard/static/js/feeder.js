@@ -48,7 +48,9 @@ export function Feeder({ summary, lost }) {
 
   // By id and time, since a feeder that is declared again uses the same ids.
   const [seen, setSeen] = useRemembered(`ybus.acknowledged.${id}`, {});
-  const alarms = events.slice(events.findIndex((event) => event.id === seen.id && event.t === seen.t) + 1).filter(isChange);
+  const alarms = events
+    .slice(events.findIndex((event) => event.id === seen.id && event.t === seen.t) + 1)
+    .filter(isChange);
   const stale = definition && summary.age > definition.design.stale_after;
   const flag = lost ? "Offline · " : alarms.length ? "Alarm · " : stale ? "Stale · " : "";
   useEffect(() => {
@@ -59,16 +61,24 @@ export function Feeder({ summary, lost }) {
   const failure = summary.failure ?? (!lost && error?.message);
   const banners = html`
     ${failure && html`<${Banner} tone="bad" title="Its results cannot be read.">${sentence(failure)}<//>`}
-    ${stale &&
-    !lost &&
-    html`<${Banner} tone="warn" title="Stale data.">
-      No sample has arrived for ${duration(summary.age)}. The grid may have changed since.
-    <//>`}
+    ${
+      stale &&
+      !lost &&
+      html`<${Banner} tone="warn" title="Stale data.">
+        No sample has arrived for ${duration(summary.age)}. The grid may have changed since.
+      <//>`
+    }
     <${Alarm} alarms=${alarms} onAcknowledge=${({ id, t }) => setSeen({ id, t })} />
-    ${refusal &&
-    html`<${Banner} tone="warn" title="That did not work." action=${html`<button onClick=${() => setRefusal(null)}>Dismiss</button>`}>
-      ${sentence(refusal.message)}
-    <//>`}
+    ${
+      refusal &&
+      html`<${Banner}
+        tone="warn"
+        title="That did not work."
+        action=${html`<button onClick=${() => setRefusal(null)}>Dismiss</button>`}
+      >
+        ${sentence(refusal.message)}
+      <//>`
+    }
   `;
   if (!definition || !topology) return html`${banners}${!failure && !lost && html`<${Blank}>Loading…<//>`}`;
 
@@ -99,9 +109,20 @@ export function Feeder({ summary, lost }) {
         <${Events} events=${events} definition=${definition} />
         <${Problems} topology=${topology} />
       </div>
-      <${Trend} points=${history?.points} topology=${topology} events=${events} target=${definition.design.target_error} />
+      <${Trend}
+        points=${history?.points}
+        topology=${topology}
+        events=${events}
+        target=${definition.design.target_error}
+      />
       <${HeatMap} admittance=${admittance} />
-      <${Setpoints} id=${id} definition=${definition} reply=${setpoints} paused=${summary.paused} onRefusal=${setRefusal} />
+      <${Setpoints}
+        id=${id}
+        definition=${definition}
+        reply=${setpoints}
+        paused=${summary.paused}
+        onRefusal=${setRefusal}
+      />
       <${Lines} ...${shared} />
       <${Meters} ...${shared} />
     </div>
@@ -111,13 +132,16 @@ export function Feeder({ summary, lost }) {
 function describe(definition, nodes) {
   const { buses, base_kv, method, lines } = definition;
   const size = plural(buses.length, "bus", "buses") + (nodes > buses.length ? `, ${nodes} nodes` : "");
-  return [size, base_kv && `${base_kv} kV`, `method ${method}`, !lines && "no lines declared"].filter(Boolean).join(" · ");
+  return [size, base_kv && `${base_kv} kV`, `method ${method}`, !lines && "no lines declared"]
+    .filter(Boolean)
+    .join(" · ");
 }
 
 function Figures({ definition, topology, lines, counters }) {
   const inState = (state) => lines.filter((line) => line.state === state).length;
   const meters = definition.buses.filter((bus) => bus.meter !== "none");
-  const reporting = counters && meters.filter(({ id }) => counters.last_seen[id] != null && !counters.silent.includes(id));
+  const reporting =
+    counters && meters.filter(({ id }) => counters.last_seen[id] != null && !counters.silent.includes(id));
   const others = ["open", "unknown"].filter(inState).map((state) => `${inState(state)} ${state}`);
   const figures = [
     ["Expected error", percent(topology.expected_error)],
@@ -126,5 +150,13 @@ function Figures({ definition, topology, lines, counters }) {
     ["Samples", count(topology.samples)],
     ["Meter time", topology.t == null ? NOTHING : clock(topology.t), topology.t != null && `UTC, ${day(topology.t)}`],
   ];
-  return html`<dl>${figures.map(([name, value, note]) => html`<div><dt>${name}</dt><dd>${value} <small>${note}</small></dd></div>`)}</dl>`;
+  return html`<dl>
+    ${figures.map(
+      ([name, value, note]) =>
+        html`<div>
+          <dt>${name}</dt>
+          <dd>${value} <small>${note}</small></dd>
+        </div>`,
+    )}
+  </dl>`;
 }

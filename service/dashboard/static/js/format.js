@@ -10,7 +10,11 @@ export function figures(value, digits = 3) {
   if (value == null) return NOTHING;
   const size = Math.abs(value);
   const plain = size === 0 || (size >= 1e-5 && size < 1e6);
-  const text = !plain ? value.toExponential(digits - 1) : size >= 10 ** (digits - 1) ? value.toFixed(0) : value.toPrecision(digits);
+  const text = !plain
+    ? value.toExponential(digits - 1)
+    : size >= 10 ** (digits - 1)
+      ? value.toFixed(0)
+      : value.toPrecision(digits);
   return text.replace(/^-/, "−");
 }
 

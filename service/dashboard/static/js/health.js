@@ -22,18 +22,23 @@ const COUNTERS = [
 
 export const Problems = ({ topology }) => html`
   <${Panel} name="problems" title="Problems" note=${topology.problems.length || null}>
-    ${topology.problems.length === 0
-      ? html`<${Blank}>${topology.samples ? ALL_WELL[topology.status] : "No sample has been taken in yet."}<//>`
-      : html`<ul class="feed" tabindex="0">
-          ${topology.problems.map(
-            ({ code, bus, detail }) => html`
-              <li>
-                <span class="sign warn"><${Icon} name="warn" /></span>
-                <div><strong>${words(code)}${bus != null && ` at ${bus}`}</strong><p>${sentence(detail)}</p></div>
-              </li>
-            `,
-          )}
-        </ul>`}
+    ${
+      topology.problems.length === 0
+        ? html`<${Blank}>${topology.samples ? ALL_WELL[topology.status] : "No sample has been taken in yet."}<//>`
+        : html`<ul class="feed" tabindex="0">
+            ${topology.problems.map(
+              ({ code, bus, detail }) => html`
+                <li>
+                  <span class="sign warn"><${Icon} name="warn" /></span>
+                  <div>
+                    <strong>${words(code)}${bus != null && ` at ${bus}`}</strong>
+                    <p>${sentence(detail)}</p>
+                  </div>
+                </li>
+              `,
+            )}
+          </ul>`
+    }
   <//>
 `;
 
@@ -50,21 +55,34 @@ export function Meters({ definition, counters }) {
   const meters = counters && definition.buses.map((bus) => [bus, ...health(bus, counters, definition.wait)]);
   return html`
     <${Panel} name="meters" title="Meters">
-      ${counters &&
-      html`
-        <ul class="chips" tabindex="0">
-          ${meters
-            .sort((a, b) => a[1] - b[1])
-            .map(
-              ([bus, , tone, state]) => html`
-                <li key=${bus.id} title="${bus.id}: ${state || "reporting"}, last reading ${moment(counters.last_seen[bus.id])}">
-                  <${Badge} tone=${tone}><bdi>${bus.id}</bdi>${state && html`<em>${state}</em>`}<//>
-                </li>
-              `,
+      ${
+        counters &&
+        html`
+          <ul class="chips" tabindex="0">
+            ${meters
+              .sort((a, b) => a[1] - b[1])
+              .map(
+                ([bus, , tone, state]) => html`
+                  <li
+                    key=${bus.id}
+                    title="${bus.id}: ${state || "reporting"}, last reading ${moment(counters.last_seen[bus.id])}"
+                  >
+                    <${Badge} tone=${tone}><bdi>${bus.id}</bdi>${state && html`<em>${state}</em>`}<//>
+                  </li>
+                `,
+              )}
+          </ul>
+          <dl>
+            ${COUNTERS.map(
+              ([field, name]) =>
+                html`<div>
+                  <dt>${name}</dt>
+                  <dd>${count(counters[field])}</dd>
+                </div>`,
             )}
-        </ul>
-        <dl>${COUNTERS.map(([field, name]) => html`<div><dt>${name}</dt><dd>${count(counters[field])}</dd></div>`)}</dl>
-      `}
+          </dl>
+        `
+      }
     <//>
   `;
 }

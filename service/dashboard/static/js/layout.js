@@ -31,14 +31,25 @@ export function arrange(buses, lines) {
   const perRow = Math.ceil(1.5 * Math.sqrt(strays.length));
   strays.forEach((stray, place) => (place % perRow ? strays[place - 1] : slack).children.push(stray));
 
-  const nodes = d3.tree().nodeSize([1, 1]).separation(() => 1)(d3.hierarchy(slack)).descendants();
+  // Between a bus and each of its children lies a tap on its bar. Laid out as nodes, taps keep the bars apart.
+  const below = ({ tap, children }) =>
+    tap ? children : children.length ? children.map((child) => ({ tap: true, children: [child] })) : [{ tap: true }];
+  const nodes = d3
+    .tree()
+    .nodeSize([1, 1])
+    .separation(() => 1)(d3.hierarchy(slack, below))
+    .descendants();
   const top = Math.min(...nodes.map((node) => node.x));
   const places = new Map();
-  for (const { data, depth, x, children = [] } of nodes) {
-    const rows = [x, ...children.filter((child) => child.data.parent === data.id).map((child) => child.x)];
+  for (const { data, depth, x, children } of nodes.filter((node) => !node.data.tap)) {
+    const rows = [x, ...children.filter((tap) => tap.data.children?.[0].parent === data.id).map((tap) => tap.x)];
     const [first, last] = [Math.min(...rows) - top, Math.max(...rows) - top];
-    places.set(data.id, { column: depth, row: x - top, first, last, parent: data.parent });
+    places.set(data.id, { column: depth / 2, row: x - top, first, last, parent: data.parent });
   }
   const all = [...places.values()];
-  return { places, columns: Math.max(...all.map((place) => place.column)), rows: Math.max(...all.map((place) => place.row)) };
+  return {
+    places,
+    columns: Math.max(...all.map((place) => place.column)),
+    rows: Math.max(...all.map((place) => place.row)),
+  };
 }

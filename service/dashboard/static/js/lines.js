@@ -4,12 +4,13 @@ import { useState } from "preact/hooks";
 import { figures, lineKey, lineName, percent, NOTHING } from "./format.js";
 import { Badge, Blank, Panel, html } from "./parts.js";
 
-const STATES = { open: ["bad", "Open", 2], unknown: ["warn", "Unknown", 1], closed: ["good", "Closed", 0] };
+const STATES = { open: ["idle", "Open", 2], unknown: ["warn", "Unknown", 1], closed: ["good", "Closed", 0] };
 
 const norm = (...values) => Math.hypot(...values.flat(2));
 const diagonal = (value) => (Array.isArray(value) ? value.map((row, place) => row[place]) : [value]);
 const hasValue = (line) => line.r != null && line.state !== "open";
-const uncertainty = (line) => (hasValue(line) && line.r_std != null ? norm(line.r_std, line.x_std) / norm(line.r, line.x) : null);
+const uncertainty = (line) =>
+  hasValue(line) && line.r_std != null ? norm(line.r_std, line.x_std) / norm(line.r, line.x) : null;
 const deviation = (line) => (hasValue(line) ? line.record?.deviation : null);
 
 // Each column sorts with the largest first, which is what an engineer looks for.
@@ -27,7 +28,10 @@ function Impedance({ line, part, unit }) {
   if (!hasValue(line)) return NOTHING;
   const spreads = diagonal(line[`${part}_std${unit}`]);
   return diagonal(line[`${part}${unit}`]).map(
-    (value, place) => html`<div><i>${line.phases?.[place]}</i> ${figures(value, 4)} <small>± ${figures(spreads[place], 2)}</small></div>`,
+    (value, place) =>
+      html`<div>
+        <i>${line.phases?.[place]}</i> ${figures(value, 4)} <small>± ${figures(spreads[place], 2)}</small>
+      </div>`,
   );
 }
 
@@ -35,7 +39,9 @@ function Record({ line }) {
   if (!line.record) return html`<small>no record</small>`;
   if (deviation(line) == null) return NOTHING;
   const { significant, outside_tolerance } = line.record;
-  const verdict = outside_tolerance ? html`<${Badge} tone="warn">Out of tolerance<//>` : html`<small>${significant ? "differs" : "agrees"}</small>`;
+  const verdict = outside_tolerance
+    ? html`<${Badge} tone="warn">Out of tolerance<//>`
+    : html`<small>${significant ? "differs" : "agrees"}</small>`;
   return html`${verdict} ${percent(deviation(line))}`;
 }
 
@@ -47,52 +53,71 @@ export function Lines({ definition, topology, lines, alarmed, selected, select }
     .map((line, place) => ({ line, key: lineKey(line), rank: COLUMNS[column][1](line, place) ?? -Number.MAX_VALUE }))
     .filter(({ line }) => [line.from, line.to].some((bus) => bus.toLowerCase().includes(search.toLowerCase())))
     .sort((a, b) => b.rank - a.rank);
-  const tools = html`<input type="search" placeholder="Find a bus" aria-label="Find a bus" onInput=${(event) => setSearch(event.target.value)} />`;
+  const tools = html`<input
+    type="search"
+    placeholder="Find a bus"
+    aria-label="Find a bus"
+    onInput=${(event) => setSearch(event.target.value)}
+  />`;
   return html`
     <${Panel} name="lines" title="Lines" note="± one standard deviation" tools=${tools}>
-      ${lines.length === 0
-        ? html`<${Blank}>No line has been found yet.<//>`
-        : html`<div class="scroll" tabindex="0">
-            <table>
-              <thead>
-                <tr>
-                  ${COLUMNS.map(
-                    ([name], place) => html`
-                      <th aria-sort=${place === column ? "descending" : null}>
-                        <button onClick=${() => sortBy(place)}>${name}${name.length === 1 && ` (${symbol})`}</button>
-                      </th>
+      ${
+        lines.length === 0
+          ? html`<${Blank}>No line has been found yet.<//>`
+          : html`<div class="scroll" tabindex="0">
+              <table>
+                <thead>
+                  <tr>
+                    ${COLUMNS.map(
+                      ([name], place) => html`
+                        <th aria-sort=${place === column ? "descending" : null}>
+                          <button onClick=${() => sortBy(place)}>${name}${name.length === 1 && ` (${symbol})`}</button>
+                        </th>
+                      `,
+                    )}
+                  </tr>
+                </thead>
+                <tbody>
+                  ${rows.map(
+                    ({ line, key }) => html`
+                      <tr
+                        key=${key}
+                        class="${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}"
+                        onClick=${() => select(key === selected ? null : key)}
+                      >
+                        <th scope="row">${lineName(line)}</th>
+                        <td>
+                          <${Badge}
+                            tone=${alarmed.has(key) && line.state === "open" ? "bad" : STATES[line.state][0]}
+                            icon=${line.state}
+                            >${STATES[line.state][1]}<//
+                          >
+                        </td>
+                        <td><${Impedance} line=${line} part="r" unit=${unit} /></td>
+                        <td><${Impedance} line=${line} part="x" unit=${unit} /></td>
+                        <td>
+                          ${line.state === "closed" && !line.determined && html`<small>not determined </small>`}${percent(uncertainty(line))}
+                        </td>
+                        <td><${Record} line=${line} /></td>
+                      </tr>
                     `,
                   )}
-                </tr>
-              </thead>
-              <tbody>
-                ${rows.map(
-                  ({ line, key }) => html`
-                    <tr key=${key} class="${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}" onClick=${() => select(key === selected ? null : key)}>
-                      <th scope="row">${lineName(line)}</th>
-                      <td><${Badge} tone=${STATES[line.state][0]} icon=${line.state}>${STATES[line.state][1]}<//></td>
-                      <td><${Impedance} line=${line} part="r" unit=${unit} /></td>
-                      <td><${Impedance} line=${line} part="x" unit=${unit} /></td>
-                      <td>${line.state === "closed" && !line.determined && html`<small>not determined </small>`}${percent(uncertainty(line))}</td>
-                      <td><${Record} line=${line} /></td>
-                    </tr>
-                  `,
-                )}
-                ${topology.series.map(
-                  (series) => html`
-                    <tr>
-                      <th scope="row">${series.buses.join(" – ")}</th>
-                      <td><small>sum in series</small></td>
-                      <td><${Impedance} line=${series} part="r" unit=${unit} /></td>
-                      <td><${Impedance} line=${series} part="x" unit=${unit} /></td>
-                      <td>${percent(uncertainty(series))}</td>
-                      <td></td>
-                    </tr>
-                  `,
-                )}
-              </tbody>
-            </table>
-          </div>`}
+                  ${topology.series.map(
+                    (series) => html`
+                      <tr>
+                        <th scope="row">${series.buses.join(" – ")}</th>
+                        <td><small>sum in series</small></td>
+                        <td><${Impedance} line=${series} part="r" unit=${unit} /></td>
+                        <td><${Impedance} line=${series} part="x" unit=${unit} /></td>
+                        <td>${percent(uncertainty(series))}</td>
+                        <td></td>
+                      </tr>
+                    `,
+                  )}
+                </tbody>
+              </table>
+            </div>`
+      }
     <//>
   `;
 }

@@ -12,17 +12,26 @@ const QUIET_SECONDS = 30;
 const linkTo = (feeder) => `#/feeders/${feeder.id}`;
 const isQuiet = (feeder) => feeder.age > QUIET_SECONDS;
 const urgency = (feeder) =>
-  feeder.status === "failed" ? 3 : feeder.status === "inconsistent" ? 2 : Number(feeder.problems > 0 || isQuiet(feeder));
+  feeder.status === "failed"
+    ? 3
+    : feeder.status === "inconsistent"
+      ? 2
+      : Number(feeder.problems > 0 || isQuiet(feeder));
 
 export function FeederTabs({ feeders, current }) {
   const shown = feeders.filter((feeder, place) => place < TABS || feeder.id === current);
-  const tone = (feeder) => ["good", "warn", "warn", "bad"][urgency(feeder)].replace("good", feeder.status === "learning" ? "busy" : "good");
+  const tone = (feeder) => [feeder.status === "learning" ? "busy" : "good", "warn", "warn", "bad"][urgency(feeder)];
   return html`
     <nav aria-label="Feeders">
       ${feeders.length > 0 && html`<a href="#/feeders" aria-current=${current ? null : "page"}>All feeders (${count(feeders.length)})</a>`}
       ${shown.map(
         (feeder) => html`
-          <a key=${feeder.id} href=${linkTo(feeder)} title=${feeder.status} aria-current=${feeder.id === current ? "page" : null}>
+          <a
+            key=${feeder.id}
+            href=${linkTo(feeder)}
+            title=${feeder.status}
+            aria-current=${feeder.id === current ? "page" : null}
+          >
             <span class=${tone(feeder)}><${Icon} name=${tone(feeder)} /></span>${feeder.id}
           </a>
         `,
@@ -39,8 +48,15 @@ export function Overview({ feeders, missing }) {
     ${missing && html`<${Banner} tone="warn" title="No such feeder.">There is no feeder “${missing}”, or this token does not reach it.<//>`}
     <div class="heading">
       <h1>Feeders</h1>
-      <span class="note">${troubled ? `${count(troubled)} of ${count(feeders.length)} to look at, shown first` : "None needs attention"}</span>
-      <input type="search" placeholder="Find a feeder" aria-label="Find a feeder" onInput=${(event) => setSearch(event.target.value)} />
+      <span class="note"
+        >${troubled ? `${count(troubled)} of ${count(feeders.length)} to look at, shown first` : "None needs attention"}</span
+      >
+      <input
+        type="search"
+        placeholder="Find a feeder"
+        aria-label="Find a feeder"
+        onInput=${(event) => setSearch(event.target.value)}
+      />
     </div>
     <div class="cards">
       ${found
@@ -54,18 +70,32 @@ export function Overview({ feeders, missing }) {
 
 const Card = ({ feeder }) => html`
   <a class="card" href=${linkTo(feeder)}>
-    <header><h2>${feeder.id}</h2><${Status} status=${feeder.status} /></header>
+    <header>
+      <h2>${feeder.id}</h2>
+      <${Status} status=${feeder.status} />
+    </header>
     <dl>
-      <div><dt>Expected error</dt><dd>${percent(feeder.expected_error)}</dd></div>
-      <div><dt>Samples</dt><dd>${count(feeder.samples)}</dd></div>
-      <div><dt>Nodes</dt><dd>${count(feeder.nodes)}</dd></div>
+      <div>
+        <dt>Expected error</dt>
+        <dd>${percent(feeder.expected_error)}</dd>
+      </div>
+      <div>
+        <dt>Samples</dt>
+        <dd>${count(feeder.samples)}</dd>
+      </div>
+      <div>
+        <dt>Nodes</dt>
+        <dd>${count(feeder.nodes)}</dd>
+      </div>
     </dl>
     <footer>
-      ${feeder.age == null
-        ? html`<${Badge} tone="idle">No data yet<//>`
-        : isQuiet(feeder)
-          ? html`<${Badge} tone="warn">No data for ${duration(feeder.age)}<//>`
-          : html`<${Badge} tone="good">Receiving<//>`}
+      ${
+        feeder.age == null
+          ? html`<${Badge} tone="idle">No data yet<//>`
+          : isQuiet(feeder)
+            ? html`<${Badge} tone="warn">No data for ${duration(feeder.age)}<//>`
+            : html`<${Badge} tone="good">Receiving<//>`
+      }
       ${feeder.problems > 0 && html`<${Badge} tone="warn">${plural(feeder.problems, "problem")}<//>`}
       ${feeder.paused && html`<${Badge} tone="idle" icon="hold">Probing paused<//>`}
     </footer>
@@ -76,22 +106,40 @@ const Card = ({ feeder }) => html`
 export function GettingStarted() {
   const url = new URL(".", location.href).href.replace(/\/$/, "");
   const steps = [
-    ["Watch a simulated grid", "Thirteen buses stream their phasors here, and a line trips.", `ybus simulate D --url ${url}`],
+    [
+      "Watch a simulated grid",
+      "Thirteen buses stream their phasors here, and a line trips after half a minute.",
+      `ybus simulate D --rate 10 --trip 300 --url ${url}`,
+    ],
     [
       "Declare your own feeder",
       "Start from a pandapower or MATPOWER file, or write the definition by hand.",
       `ybus init network.json > feeder.json\ncurl -X PUT ${url}/v1/feeders/north --json @feeder.json`,
     ],
-    ["Send its samples", "Replay a recording, or forward live C37.118 streams.", `ybus send recording.csv --url ${url} --feeder north\nybus gateway gateway.toml`],
+    [
+      "Send its samples",
+      "Replay a recording, or forward live C37.118 streams.",
+      `ybus send recording.csv --url ${url} --feeder north\nybus gateway gateway.toml`,
+    ],
   ];
   return html`
     <div class="sheet wide">
       <h1>No feeders yet</h1>
       <p>The service is running. A feeder appears here as soon as it is declared.</p>
       <ol>
-        ${steps.map(([title, text, command]) => html`<li><h2>${title}</h2><p>${text}</p><pre>${command}</pre></li>`)}
+        ${steps.map(
+          ([title, text, command]) =>
+            html`<li>
+              <h2>${title}</h2>
+              <p>${text}</p>
+              <pre>${command}</pre>
+            </li>`,
+        )}
       </ol>
-      <p>Every route is in the <a href="docs">API reference</a>. If the service has tokens, commands read <code>YBUS_TOKEN</code>.</p>
+      <p>
+        Every route is in the <a href="docs">API reference</a>. If the service has tokens, commands read
+        <code>YBUS_TOKEN</code>.
+      </p>
     </div>
   `;
 }
@@ -106,8 +154,12 @@ export function SignIn({ refusal, onToken }) {
       <h1>This service needs a token</h1>
       <p>Enter an operator's or an administrator's token. It is kept in this tab until you close it.</p>
       <label>Token <input name="token" type="password" autocomplete="off" pattern="[ -~]+" required autofocus /></label>
-      ${refusal &&
-      html`<${Banner} tone="bad" title="Token refused.">${refusal.status === 401 ? "The service does not know it." : sentence(refusal.message)}<//>`}
+      ${
+        refusal &&
+        html`<${Banner} tone="bad" title="Token refused."
+          >${refusal.status === 401 ? "The service does not know it." : sentence(refusal.message)}<//
+        >`
+      }
       <button class="primary">Sign in</button>
     </form>
   `;

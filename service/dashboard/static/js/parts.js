@@ -18,14 +18,17 @@ const ICONS = {
   unknown: "M5.7 6a2.3 2.3 0 1 1 3.4 2c-.7.4-1.1.8-1.1 1.7M8 12.4v.1",
 };
 
-export const Icon = ({ name }) => html`<svg class="icon" viewBox="0 0 16 16" aria-hidden="true"><path d=${ICONS[name]} /></svg>`;
+export const Icon = ({ name }) =>
+  html`<svg class="icon" viewBox="0 0 16 16" aria-hidden="true"><path d=${ICONS[name]} /></svg>`;
 
 /** A state as a shape, a word and a colour together. */
-export const Badge = ({ tone, icon = tone, children }) => html`<span class="badge ${tone}"><${Icon} name=${icon} />${children}</span>`;
+export const Badge = ({ tone, icon = tone, children }) =>
+  html`<span class="badge ${tone}"><${Icon} name=${icon} />${children}</span>`;
 
 const STATUS_TONES = { settled: "good", learning: "busy", inconsistent: "warn", failed: "bad" };
 
-export const Status = ({ status }) => html`<${Badge} tone=${STATUS_TONES[status]}>${status[0].toUpperCase() + status.slice(1)}<//>`;
+export const Status = ({ status }) =>
+  html`<${Badge} tone=${STATUS_TONES[status]}>${status[0].toUpperCase() + status.slice(1)}<//>`;
 
 export const Panel = ({ name, title, note, tools, children }) => html`
   <section class="panel ${name}" aria-label=${title}>

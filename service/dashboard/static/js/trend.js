@@ -9,12 +9,19 @@ const DAY = 86400;
 
 function options(element, marks, onCursor) {
   const colour = (name) => getComputedStyle(element).getPropertyValue(`--${name}`);
-  const axis = { stroke: colour("muted"), font: "11px Inter, sans-serif", grid: { stroke: colour("rule"), width: 1 }, ticks: { show: false } };
+  const axis = {
+    stroke: colour("muted"),
+    font: "11px Inter, sans-serif",
+    grid: { stroke: colour("rule"), width: 1 },
+    ticks: { show: false },
+  };
   const drawMarks = ({ ctx, bbox, valToPos }) => {
     ctx.save();
     Object.assign(ctx, { strokeStyle: colour("bad"), lineWidth: devicePixelRatio });
     ctx.setLineDash([4, 4]);
-    for (const x of marks.current.map((t) => valToPos(t, "x", true)).filter((x) => x >= bbox.left && x <= bbox.left + bbox.width + 1))
+    for (const x of marks.current
+      .map((t) => valToPos(t, "x", true))
+      .filter((x) => x >= bbox.left && x <= bbox.left + bbox.width + 1))
       ctx.stroke(new Path2D(`M${x} ${bbox.top}v${bbox.height}`));
     ctx.restore();
   };
@@ -26,12 +33,24 @@ function options(element, marks, onCursor) {
     legend: { show: false },
     cursor: { y: false, drag: { x: false } },
     tzDate: (t) => uPlot.tzDate(new Date(1000 * t), "Etc/UTC"),
-    scales: { x: { range: (_, low, high) => [low, Math.max(high, low + 1)] }, y: { distr: 3, range: (_, low, high) => (low ? uPlot.rangeLog(low, high * 1.01, 10, true) : [1e-3, 1]) } },
+    scales: {
+      x: { range: (_, low, high) => [low, Math.max(high, low + 1)] },
+      y: { distr: 3, range: (_, low, high) => (low ? uPlot.rangeLog(low, high * 1.01, 10, true) : [1e-3, 1]) },
+    },
     axes: [
       { ...axis, size: 28, space: 80, values: (_, ticks, __, ___, step) => ticks.map(step < DAY ? clock : day) },
-      { ...axis, size: 62, filter: (_, ticks) => ticks.map((tick) => (isDecade(tick) ? tick : null)), values: (_, ticks) => ticks.map((tick) => tick && `${Number((100 * tick).toPrecision(1))} %`) },
+      {
+        ...axis,
+        size: 62,
+        filter: (_, ticks) => ticks.map((tick) => (isDecade(tick) ? tick : null)),
+        values: (_, ticks) => ticks.map((tick) => tick && `${Number((100 * tick).toPrecision(1))} %`),
+      },
     ],
-    series: [{}, { stroke: colour("accent"), width: 2, fill: `${colour("accent")}1c`, points: { show: false } }, { stroke: colour("muted"), dash: [6, 4], points: { show: false } }],
+    series: [
+      {},
+      { stroke: colour("accent"), width: 2, fill: `${colour("accent")}1c`, points: { show: false } },
+      { stroke: colour("muted"), dash: [6, 4], points: { show: false } },
+    ],
     hooks: { draw: [drawMarks], setCursor: [({ cursor }) => onCursor(cursor.idx)] },
   };
 }
@@ -49,13 +68,21 @@ export function Trend({ points = [], topology, events, target }) {
   }, []);
   useEffect(() => chart.current.setSize(size), [size]);
   useEffect(() => {
-    chart.current.setData([known.map(({ t }) => t), known.map((point) => point.expected_error), known.map(() => target ?? null)]);
+    chart.current.setData([
+      known.map(({ t }) => t),
+      known.map((point) => point.expected_error),
+      known.map(() => target ?? null),
+    ]);
   }, [points, topology.t, topology.expected_error, events, target]);
 
   const point = known[cursor];
   const legend = ["‖Ŷ − Y‖ / ‖Y‖", marks.current.length && "┆ change", target && `╌ target ${percent(target)}`];
   return html`
-    <${Panel} name="trend" title="Expected error" note=${point ? `${percent(point.expected_error)} at ${moment(point.t)}` : legend.filter(Boolean).join("  ·  ")}>
+    <${Panel}
+      name="trend"
+      title="Expected error"
+      note=${point ? `${percent(point.expected_error)} at ${moment(point.t)}` : legend.filter(Boolean).join("  ·  ")}
+    >
       <div class="plot ${known.length < 2 ? "unready" : ""}" ref=${frame}></div>
       ${known.length < 2 && html`<${Blank}>The curve starts once the error can be told.<//>`}
     <//>
