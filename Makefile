@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
+# Without cached bytecode, every process that a test starts would compile NumPy and SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test lint bench openapi lock
 
 install: $(READY)

@@ -115,7 +115,7 @@ def _price(model: Model) -> RealArray:
 def _additions(fit: Fit) -> list[Pair]:
     """The few further lines that would explain most."""
     count = _TRIED_CONDUCTORS // len(fit.model.layout.slots) ** 2
-    lines = [pair for pair in fit.model.branches.pairs if pair[1] != GROUND]
+    lines = [pair for pair in fit.model.branches.pairs if pair[1] > GROUND]
     trials = try_lines(fit, promising_pairs(fit, count, lines))
     significant = trials.significant()
     return [trials.pairs[index] for index in np.argsort(-trials.gain)[:3] if significant[index]]

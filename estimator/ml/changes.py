@@ -90,7 +90,7 @@ def _leaves_alarm(hypothesis: Hypothesis, screen: Screen) -> bool:
 def _shortlist(screen: Screen, together: int) -> list[tuple[Pair, ...]]:
     """The sets of lines that explain the summed residual when each may carry any current at all."""
     pairs = screen.watched + _blind_candidates(screen)
-    signatures = screen.signatures(pairs)
+    signatures = screen.signatures(pairs, charging=screen.judge.model.layout.network.structure == "symmetric")
     left = _left_after(signatures, screen.error)
     found = {frozenset([index]): value for index, value in enumerate(left)}
     if together == 2:
@@ -160,6 +160,7 @@ def _is_physical(hypothesis: Hypothesis, screen: Screen, sudden: bool) -> bool:
     """A new admittance must be that of a line: passive, within `z_max`, and further from the old one than drift goes."""
     model = hypothesis.judge.model
     new = model.branches[np.arange(len(screen.judge.model.branches), len(model.branches))]
+    new = new[new.is_line]
     z = np.einsum("bjj->b", invert(new.y, new.phases)) / new.phases.sum(axis=1)
     # A very short line's impedance is mostly noise, and may point anywhere.
     passive = (np.abs(np.angle(z * np.exp(-0.25j * np.pi), deg=True)) < 75) | (np.abs(z * model.typical) < 0.1)

@@ -15,6 +15,7 @@ from estimator.ml.screen import Judge
 
 # Prior odds, as −2 log: against an operation on a given line, and against a given new complex value.
 _OPERATION_PRICE, _NEW_VALUE_PRICE, _FURTHER_PARAMETER_PRICE = 14.0, 14.0, 3.0
+_CHARGING_PRICE = 10.0
 _STEPS = 8
 # Standard deviations of drift, relative: each line's own, and that of all resistances together.
 _DRIFTS = ((0.0, 0.01), (0.0, 0.1), (0.001, 0.01), (0.01, 0.05), (0.05, 0.1))
@@ -41,13 +42,10 @@ class Hypothesis:
 def switching(judge: Judge, evidence: Evidence, chosen: Sequence[Operation]) -> Hypothesis:
     """The known parameters may move as far as their uncertainty allows. New ones are fitted to the suspects."""
     model, topology = operated(judge.model, evidence.topology, chosen)
-    evidence, known = replace(evidence, topology=topology), judge.model.parameter_count
-    cost, fit, information = _fit_new(judge, Fit(model, judge.noise, [evidence]))
-    price = _OPERATION_PRICE * len(chosen) + _NEW_VALUE_PRICE * sum(operation.new for operation in chosen)
+    cost, fit, information = _fit_new(judge, Fit(model, judge.noise, [replace(evidence, topology=topology)]))
     if any(operation.scaled for operation in chosen):
         cost, fit, information = _fit_new(judge, fit.of(_as_multiple(fit, model)))
-    else:
-        price += _FURTHER_PARAMETER_PRICE * (model.parameter_count - known - 2 * sum(o.new for o in chosen))
+    price = sum(_price(model, operation) for operation in chosen)
     return Hypothesis(chosen, replace(judge, model=fit.model, information=information), topology, cost, cost + price)
 
 
@@ -73,6 +71,13 @@ def drifting(judge: Judge, evidence: Evidence) -> Hypothesis:
 def predicted_cost(judge: Judge, evidence: Evidence) -> float:
     """The samples' χ² if nothing has changed."""
     return _fit_new(judge, Fit(judge.model, judge.noise, [evidence]))[0]
+
+
+def _price(model: Model, operation: Operation) -> float:
+    phases = len(model.layout.line_slots(operation.pair))
+    further = phases * (phases + 1) - 2 if operation.new and not operation.scaled else 0
+    charging = _CHARGING_PRICE * phases * (operation.charging == "new")
+    return _OPERATION_PRICE + _NEW_VALUE_PRICE * operation.new + _FURTHER_PARAMETER_PRICE * further + charging
 
 
 def _fit_new(judge: Judge, fit: Fit) -> tuple[float, Fit, RealArray]:

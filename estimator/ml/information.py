@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import ComplexArray, RealArray
 from estimator.ml.definite import Definite
 from estimator.ml.fit import Fit
-from estimator.ml.model import Model
+from estimator.ml.model import GROUND, Model
 from estimator.ml.slopes import Slopes
 
 
@@ -16,7 +16,8 @@ def parameter_vector(model: Model) -> RealArray:
 
 
 def parameter_names(model: Model, topology: int) -> tuple[str, ...]:
-    """Such as `g[1,2]` and `b[1,2].ab`, `g[1]` for a shunt, and `gain_v.re[1].a`.
+    """Such as `g[1,2]` and `b[1,2].ab`, `g[1]` for a shunt, `b[1|2]` for what a switched line to 2 adds
+    to it, and `gain_v.re[1].a`.
 
     An admittance that a line once had, and may have again, ends in `#` and a number.
     """
@@ -26,6 +27,8 @@ def parameter_names(model: Model, topology: int) -> tuple[str, ...]:
     for branch, row, column in zip(*model.branches.entries, strict=True):
         pair = model.branches.pairs[branch]
         where = ",".join(layout.names(pair)) if model.branches.is_line[branch] else network.buses[pair[0]].id
+        if pair[1] < GROUND:
+            where += f"|{network.buses[GROUND - 1 - pair[1]].id}"
         phases = layout.slots[row] + layout.slots[column]
         suffix = (phases and "." + phases) + ("" if model.closed[topology, branch].any() else f"#{branch}")
         names += [f"g[{where}]{suffix}", f"b[{where}]{suffix}"]

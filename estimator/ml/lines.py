@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from estimator.arrays import BoolArray, ComplexArray
+from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.ml.assessment import Assessment
 from estimator.ml.fit import Fit
-from estimator.ml.model import Layout, Pair, invert, size
+from estimator.ml.model import WEAK_TOLERANCE, Layout, Pair, invert, size
 from estimator.ml.uncertainty import congruent, deviations
 from estimator.results import LineEstimate, LineState, Measured, RecordCheck
 
 # A line is determined when the samples give its impedance to within a third.
-_DETERMINED = 1 / 3
+DETERMINED = 1 / 3
 # If the samples leave more than this share of the weak prior's variance, they have said next to nothing.
 _UNINFORMED = 0.2
 
@@ -44,6 +44,21 @@ def line_states(assessment: Assessment, dead: BoolArray) -> dict[Pair, LineState
     }
 
 
+def relative_spread(fit: Fit) -> RealArray:
+    """The standard deviation of each branch's impedance, over that impedance."""
+    branches = fit.model.branches
+    impedance = invert(branches.y, branches.phases)
+    spread = deviations(congruent(fit.model.blocks(fit.covariance), impedance))
+    return np.asarray(size(spread, branches.phases) / size(impedance, branches.phases).clip(1e-100))
+
+
+def uninformed(fit: Fit) -> BoolArray:
+    """Which branches are known little better than their weak prior has them."""
+    model, prior = fit.model, fit.prior.normal_equations(restrained=False)[0]
+    left = np.einsum("bjk,bkj->b", model.blocks(fit.covariance), model.blocks(prior))
+    return np.asarray(left > _UNINFORMED * (model.parameter_blocks >= 0).sum(axis=1))
+
+
 class LineValues:
     """Admittances and impedances from `fit`, which may have used the records. `assessment` has not."""
 
@@ -58,7 +73,7 @@ class LineValues:
         impedance = invert(branches.y, branches.phases)
         self._z = impedance * conducting[:, :, None] * conducting[:, None, :]
         self._z_spread = deviations(congruent(blocks, impedance)) * inflation
-        relative = size(self._z_spread, branches.phases) / size(impedance, branches.phases).clip(1e-100)
+        relative = relative_spread(fit) * inflation.ravel()
         # As the impedance's interval nears zero, the admittance's grows without bound.
         curvature = 1 / np.maximum(1 - 2 * relative[:, None, None] ** 2, 0.1)
         is_closed = assessment.states.closed[: len(branches), None, None]
@@ -66,17 +81,11 @@ class LineValues:
             deviations(congruent(blocks, model.reduction(conducting))) * inflation * np.where(is_closed, curvature, 1)
         )
 
-        plain = assessment.fit
-        own = np.einsum(
-            "bjk,bkj->b",
-            plain.model.blocks(plain.covariance),
-            plain.model.blocks(plain.prior.normal_equations(restrained=False)[0]),
-        )
-        left = own / np.maximum((model.parameter_blocks >= 0).sum(axis=1), 1)
-        states = assessment.states
-        self._uninformed = (left > _UNINFORMED) | states.idle[: len(branches)] | states.hidden[: len(branches)]
-        self._uninformed &= plain.model.branches.tolerance > 1
-        self.determined: BoolArray = ~self._uninformed & (relative < _DETERMINED)
+        plain, states = assessment.fit, assessment.states
+        self._uninformed = uninformed(plain) | (states.idle | states.hidden)[: len(branches)]
+        # A line that is remembered from earlier samples has them in its prior.
+        self._uninformed &= plain.model.branches.tolerance == WEAK_TOLERANCE
+        self.determined: BoolArray = ~self._uninformed & (relative < DETERMINED)
         self._recorded = branches.tolerance != plain.model.branches.tolerance
 
     def line(self, pair: Pair, state: LineState, record: RecordCheck | None) -> LineEstimate:

@@ -16,11 +16,13 @@ GROUND = -1
 WEAK_TOLERANCE = 2.0
 # Keeps the impedance matrix of an island finite.
 _LEAK = 1e-6
+# An island of up to a thousand nodes shows at least this impedance to the slack.
+ISLAND_IMPEDANCE = 1e-3 / _LEAK
 
 
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """Lines between two buses, and shunts from a bus to `GROUND`.
+    """Lines between two buses, and shunts from a bus to `GROUND`, or to `charging_ends`, which are the ground too.
 
     Matrices are padded with zeros to the m slots of the network: a, b and c, or one if it is balanced.
     A branch's prior is centred on the admittance `centre`, with the relative width `tolerance`.
@@ -43,7 +45,7 @@ class Branches:
 
     @cached_property
     def is_line(self) -> BoolArray:
-        return np.asarray(self.ends[:, 1] != GROUND)
+        return np.asarray(self.ends[:, 1] > GROUND)
 
     @cached_property
     def pairs(self) -> list[Pair]:
@@ -61,6 +63,11 @@ class Branches:
         matrices = np.zeros_like(self.y)
         matrices[branch, row, column] = matrices[branch, column, row] = values
         return matrices
+
+
+def charging_ends(pair: Pair) -> list[Pair]:
+    """The ends of the two shunts that come and go with a line. Each names the line's other bus, below `GROUND`."""
+    return [(pair[0], GROUND - 1 - pair[1]), (pair[1], GROUND - 1 - pair[0])]
 
 
 def invert(matrices: ComplexArray, used: BoolArray) -> ComplexArray:
@@ -167,7 +174,8 @@ class Model:
     def terminals(self) -> tuple[IntArray, IntArray]:
         """The nodes at the two ends of each slot of each branch. An unused slot runs from ground to ground."""
         tails, heads = (
-            np.where(self.branches.phases, self.layout.nodes[e], self.layout.n) for e in self.branches.ends.T
+            np.where(self.branches.phases, self.layout.nodes[e], self.layout.n)
+            for e in np.maximum(self.branches.ends.T, GROUND)
         )
         return tails, heads
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.ml.knowledge import Knowledge
 from estimator.ml.learning import reconsider, refit
-from estimator.ml.model import WEAK_TOLERANCE, Layout, Model
+from estimator.ml.model import GROUND, WEAK_TOLERANCE, Layout, Model
 from estimator.ml.noise import ChannelNoise
 from estimator.ml.tracker import Tracker
 
@@ -47,4 +47,4 @@ def _carried_over(model: Model, layout: Layout) -> Model:
         gains=model.gains if len(model.gains) == len(gains) else gains,
     )
     model = model.without(~np.where(branches.is_line, allowed, symmetric))
-    return model.adding(layout.shunts(abs(model.typical))) if branches.is_line.all() else model
+    return model.adding(layout.shunts(abs(model.typical))) if GROUND not in branches.ends[:, 1] else model

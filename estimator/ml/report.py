@@ -1,5 +1,6 @@
 """From the tracker's state to an answer that claims no more than the samples prove."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ from estimator.ml.noise import ChannelNoise
 from estimator.ml.records import check_records, with_records
 from estimator.ml.series import series_estimates
 from estimator.ml.tracker import Tracker
-from estimator.ml.uncertainty import matrix_variance
+from estimator.ml.uncertainty import matrix_variance, sensitivity_error
 from estimator.ml.warmup import WARMUP
 from estimator.ml.wiring import imbalance_problems, scale_problems, wiring_problems
 from estimator.results import Estimate, LineState, Problem, Status
@@ -69,11 +70,14 @@ class Report:
         if consistent:
             vague = [p for p, line in zip(states, lines, strict=True) if line.state == "closed" and not line.determined]
             problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1)
-        expected = None
+        expected = sensitivity = None
         if consistent and (sound or not layout.network.blind):
             variance = matrix_variance(fit.model, fit.covariance, fit.model.closed[topology])
+            sensitivity = sensitivity_error(fit.model, fit.covariance, topology)
             expected = float(np.sqrt(variance) / max(np.linalg.norm(admittance), 1e-30))
-        return Estimate(admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology))
+        return Estimate(
+            admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology), sensitivity
+        )
 
     def _faults(self, assessment: Assessment) -> Iterator[Problem]:
         layout, evidence = self._layout, assessment.fit.evidence[0]
@@ -118,6 +122,7 @@ class Report:
             names = _abridged([f'"{network.buses[bus].id}"' for bus in sorted(dead_buses)])
             yield Problem("dead_section", f"there is no voltage at {names}; the lines there keep their last values")
         unknown = {pair for pair in unknown - doubtful if not dead_buses.issuperset(pair)}
+        unknown -= _blind_alleys(assessment)
         active, verdicts = assessment.model.active(assessment.topology), assessment.states
         for code, applies, text in (
             (
@@ -144,6 +149,10 @@ class Report:
         yield from scale_problems(self._layout, assessment.fit.evidence[0])
         if assessment.conclusive:
             yield from noise_problems(assessment.fit, assessment.split)
+        if alleys := _blind_alleys(assessment):
+            yield Problem(
+                "no_current", f"nothing is fed through {self._list(alleys)}, so the samples can say nothing of it"
+            )
         if vague:
             detail = f"the samples do not determine the impedance of {self._list(vague)}"
             yield Problem(
@@ -157,6 +166,19 @@ class Report:
 
     def _list(self, pairs: Iterable[Pair]) -> str:
         return _abridged(['"{}"–"{}"'.format(*self._layout.names(pair)) for pair in sorted(pairs)])
+
+
+def _blind_alleys(assessment: Assessment) -> set[Pair]:
+    """The lines that lead only to junctions. They will never have a voltage across them, so waiting is no use."""
+    network, lines = assessment.model.layout.network, set(assessment.model.active(assessment.topology))
+    junctions, alleys = set(network.node_bus[network.junction].tolist()), set[Pair]()
+    while junctions:
+        degree = Counter(bus for pair in lines - alleys for bus in pair)
+        ends = {pair for pair in lines - alleys if any(degree[bus] == 1 and bus in junctions for bus in pair)}
+        if not ends:
+            break
+        alleys |= ends
+    return alleys
 
 
 def _is_contradicted(assessment: Assessment) -> bool:

@@ -73,13 +73,16 @@ class Screen:
         """Whitened residuals. A channel that the screen knows must not be NaN, and the others must be finite."""
         return np.asarray(samples.view(float) @ self._operator)
 
-    def signatures(self, pairs: Sequence[Pair]) -> RealArray:
-        """Shape (pairs, 2m, dimension): what a current in each slot between two buses adds to the residual."""
+    def signatures(self, pairs: Sequence[Pair], *, charging: bool = False) -> RealArray:
+        """Shape (pairs, 2m, dimension): what a current in each slot between two buses adds to the residual.
+
+        With `charging` there are twice as many rows, for a current from both buses to the ground as well.
+        """
         layout = self.judge.model.layout
         lines = layout.lines(pairs, 1)
         grounded = np.vstack([self.whitener, np.zeros((1, self.whitener.shape[1]))])
-        dipoles = grounded[layout.nodes[lines.ends[:, 0]]] - grounded[layout.nodes[lines.ends[:, 1]]]
-        dipoles *= lines.phases[:, :, None]
+        tails, heads = (grounded[layout.nodes[end]] * lines.phases[:, :, None] for end in lines.ends.T)
+        dipoles = np.concatenate([tails - heads, tails + heads], axis=1) if charging else tails - heads
         # What is left of a current between two unmetered buses is rounding, and no signature.
         visible = np.linalg.norm(dipoles, axis=2, keepdims=True) > 1e-11 * np.abs(grounded).max(initial=0)
         return np.concatenate([dipoles.real * visible, dipoles.imag * visible], axis=1)

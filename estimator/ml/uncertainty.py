@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
-from estimator.ml.model import Model
+from estimator.ml.model import ISLAND_IMPEDANCE, Model
 
 
 def congruence_slopes(factor: ComplexArray) -> ComplexArray:
@@ -73,8 +73,21 @@ def current_covariance(model: Model, covariance: RealArray, drops: ComplexArray)
     return np.asarray(gather @ terms @ gather.T)
 
 
-def matrix_variance(model: Model, covariance: RealArray, conducting: BoolArray) -> float:
-    """E ‖Ŷ − Y‖²."""
-    incidence = model.reduction(conducting).mT @ model.across(np.eye(model.layout.n, dtype=complex))
-    flat = incidence.reshape(-1, model.layout.n)
-    return float(abs((current_covariance(model, covariance, incidence) * (flat @ flat.conj().T)).sum()))
+def matrix_variance(
+    model: Model, covariance: RealArray, conducting: BoolArray, basis: ComplexArray | None = None
+) -> float:
+    """E ‖Ŷ − Y‖², or E ‖Bᵀ (Ŷ − Y) B‖² for a `basis` B."""
+    basis = np.eye(model.layout.n, dtype=complex) if basis is None else basis
+    drops = model.reduction(conducting).mT @ model.across(basis)
+    flat = drops.reshape(-1, basis.shape[1])
+    return float(abs((current_covariance(model, covariance, drops) * (flat @ flat.conj().T)).sum()))
+
+
+def sensitivity_error(model: Model, covariance: RealArray, topology: int) -> float:
+    """The relative RMS error of the impedance matrix, between the buses that inject and are joined to the slack."""
+    impedance = model.impedance(topology)[:-1, :-1]
+    injecting = ~model.layout.network.junction & (np.abs(impedance.diagonal()) < ISLAND_IMPEDANCE)
+    norm = np.linalg.norm(impedance[np.ix_(injecting, injecting)])
+    if not norm:
+        return 0.0
+    return float(np.sqrt(matrix_variance(model, covariance, model.closed[topology], impedance[:, injecting])) / norm)

@@ -1,0 +1,117 @@
+"""What `ybus check` answers, as JSON and as text."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import track
+
+from estimator import Network, NetworkError
+from estimator.forecast import ASSUMED_DROP, Forecast, Survey
+from service.feeder.definition import FeederDefinition
+from ybus.display import percent, table
+from ybus.refusal import Refusal
+from ybus.textfiles import read_definition, read_json
+from ybus.textfiles.decoding import printable
+
+_SUGGESTIONS = 5
+
+
+def check(path: Path, samples: int, spread: float, loads: Path | None, opened: Sequence[str] | None) -> dict[str, Any]:
+    definition = read_definition(path)
+    network = definition.network()
+    try:
+        survey = Survey(
+            network,
+            samples,
+            spread=spread,
+            loads=None if loads is None else _read_loads(loads, definition),
+            open_lines=None if opened is None else [_line_named(network, name) for name in opened],
+        )
+    except NetworkError as error:
+        raise Refusal(f"{path}: {error}") from None
+    now, console = survey.forecast(), Console(stderr=True)
+    trials = track(
+        survey.additions(),
+        "Trying a meter at each bus",
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    ranked = sorted(trials, key=lambda trial: (-trial[1].identified, trial[1].typical_std))
+    return {
+        "samples": samples,
+        "assumed": {
+            "spread": spread,
+            "loads": "equal" if loads is None else "given",
+            "open_lines": [{"from": a, "to": b} for a, b in survey.open_lines],
+            "lines_without_record": sum(line.z is None for line in network.lines or ()),
+        },
+        **_summary(now),
+        "lines": [{"from": line.pop("from_bus"), "to": line.pop("to_bus"), **line} for line in map(asdict, now.lines)],
+        "series": [{"buses": list(buses), "relative_std": std} for buses, std in now.series],
+        "next_meters": [{"bus": bus, **_summary(forecast)} for bus, forecast in ranked[:_SUGGESTIONS]],
+    }
+
+
+def as_text(answer: dict[str, Any]) -> str:
+    lines, assumed = answer["lines"], answer["assumed"]
+    headline = (
+        f"After {answer['samples']:,} samples, {answer['identified']} of {len(lines)} closed lines are identified"
+    )
+    if answer["expected_error"] is not None:
+        headline += f", and the matrix's expected error is {percent(answer['expected_error'])}"
+    rows = [(x["from"], x["to"], "yes" if x["identified"] else "no", percent(x["relative_std"])) for x in lines]
+    parts = [f"{headline}.", table(("from", "to", "identified", "uncertainty of z"), rows, text_columns=3)]
+    if answer["series"]:
+        rows_in_series = [(" – ".join(run["buses"]), percent(run["relative_std"])) for run in answer["series"]]
+        parts.append(table(("in series, seen only as a sum", "uncertainty of z"), rows_in_series, text_columns=1))
+    if answer["next_meters"]:
+        gains = [
+            (x["bus"], str(x["identified"]), percent(x["typical_std"]), percent(x["expected_error"]))
+            for x in answer["next_meters"]
+        ]
+        today = ("(none)", str(answer["identified"]), percent(answer["typical_std"]), percent(answer["expected_error"]))
+        headings = ("one more meter at", "lines identified", "typical uncertainty", "expected error")
+        parts.append(table(headings, [*gains, today], text_columns=1))
+    notes = [f"loads vary independently by {percent(assumed['spread'])} (--spread)"]
+    if assumed["loads"] == "equal":
+        notes.append(f"loads are equal, and the worst voltage drop is {percent(ASSUMED_DROP)} (--loads)")
+    if assumed["open_lines"]:
+        notes.append(
+            "open: " + ", ".join(f"{x['from']} – {x['to']}" for x in assumed["open_lines"]) + " (--open, --meshed)"
+        )
+    if assumed["lines_without_record"]:
+        notes.append(f"the {assumed['lines_without_record']} lines with no r and x on record are alike")
+    return "\n\n".join([*parts, "Assumed:\n" + "\n".join(f"  {printable(note)}" for note in notes)])
+
+
+def _summary(forecast: Forecast) -> dict[str, Any]:
+    return {
+        "identified": forecast.identified,
+        "typical_std": forecast.typical_std,
+        "expected_error": forecast.expected_error,
+    }
+
+
+def _line_named(network: Network, name: str) -> tuple[str, str]:
+    """Matched against the declared lines, since a bus's name may hold a comma itself."""
+    ends = [(line.from_bus, line.to_bus) for line in network.lines or ()]
+    matches = [(a, b) for a, b in ends if name in (f"{a},{b}", f"{b},{a}")]
+    if len(matches) != 1:
+        raise Refusal(f'--open "{name}" names {len(matches)} declared lines; give one line\'s two buses as FROM,TO')
+    return matches[0]
+
+
+def _read_loads(path: Path, definition: FeederDefinition) -> dict[str, complex]:
+    document = read_json(path)
+    if not isinstance(document, dict):
+        raise Refusal(f'{path}: the loads must be an object such as {{"school": [0.2, 0.05]}}')
+    base = definition.si.megawatts if definition.si else 1
+    for bus, power in document.items():
+        pair = isinstance(power, list) and len(power) == 2
+        if not (pair and all(type(part) in (int, float) and abs(part) < 1e9 for part in power)):
+            raise Refusal(f'{path}: the load of bus "{bus}" must be two numbers, [p, q]')
+    return {bus: complex(*power) / base for bus, power in document.items()}
