@@ -2,6 +2,8 @@ import os
 
 # Before NumPy loads. Tests run side by side with servers, and threads of BLAS would only fight them for the cores.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# The tests start many interpreters, each of which would otherwise compile every module anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import pytest
 

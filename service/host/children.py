@@ -66,8 +66,10 @@ def run_web(settings: Settings, supervisor: int, redis_url: str, listener: socke
     server.run([listener])
 
 
-def run_worker(settings: Settings, supervisor: int, redis_url: str, listener: socket.socket, lane: Lane) -> None:
+def run_worker(
+    settings: Settings, supervisor: int, redis_url: str, listener: socket.socket, lane: Lane, post: str
+) -> None:
     listener.close()
-    coordinator = Coordinator(settings, redis_url, lane)
+    coordinator = Coordinator(settings, redis_url, lane, post)
     _settle_in(settings, supervisor, coordinator.stop)
     coordinator.run()

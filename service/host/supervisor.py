@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import os
 import resource
+import secrets
 import signal
 import socket
 import ssl
@@ -155,7 +156,10 @@ def serve(settings: Settings, announce: Callable[[str], None]) -> None:
         # The collector would otherwise touch, and so copy, every page that the children share.
         gc.freeze()
         common, numbers = (settings, os.getpid(), redis_url, listener), range(1, settings.workers + 1)
-        workers = [Child(f"{lane}-worker-{k}", run_worker, *common, lane) for lane in LANES for k in numbers]
+        replica = f"{socket.gethostname()}:{secrets.token_hex(4)}"
+        workers = [
+            Child(f"{lane}-worker-{k}", run_worker, *common, lane, f"{replica}:{k}") for lane in LANES for k in numbers
+        ]
         stack.callback(_stop, workers, WORKERS_GRACE)
         webs = [Child(f"web-{k}", run_web, *common, tokens) for k in numbers]
         stack.callback(_stop, webs, REQUESTS_GRACE + 2)

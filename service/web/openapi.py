@@ -8,8 +8,8 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from service.feeder.replies import SampleBatch
-from service.web.schemas import ProblemDocument
+from service.feeder.replies import Admittance, Counters, SampleBatch, Setpoints, State, Topology
+from service.web.schemas import EventPage, Feeders, ProblemDocument
 
 DESCRIPTION = """Learns a feeder's admittance matrix, topology and line changes from streamed phasors.
 
@@ -45,7 +45,11 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
         separate_input_output_schemas=False,
     )
     components = document["components"]
-    components["schemas"] = dict(sorted((schemas_of(SampleBatch, ProblemDocument) | components["schemas"]).items()))
+    # FastAPI has not seen the bodies that routes read by themselves, and it drops the nulls from examples.
+    bodies = schemas_of(
+        SampleBatch, ProblemDocument, Admittance, Counters, EventPage, Feeders, Setpoints, State, Topology
+    )
+    components["schemas"] = dict(sorted((components["schemas"] | bodies).items()))
     components["securitySchemes"] = {"token": BEARER}
     for path, operations in document["paths"].items():
         for operation in operations.values():

@@ -1,9 +1,6 @@
 """Keeps a worker on the roll, and its runners in step with the feeders that fall to it."""
 
 import logging
-import os
-import secrets
-import socket
 import time
 from contextlib import suppress
 
@@ -22,10 +19,10 @@ RETRY_AFTER = 0.1
 
 
 class Coordinator:
-    def __init__(self, settings: Settings, redis_url: str, lane: Lane) -> None:
+    def __init__(self, settings: Settings, redis_url: str, lane: Lane, post: str) -> None:
+        """A worker that replaces a dead one has the same `post`, and so takes over its feeders at once."""
         redis = Connection(redis_url)
-        name = f"{lane}:{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
-        membership = Membership(redis, name, settings.lease_seconds)
+        membership = Membership(redis, f"{lane}:{post}", settings.lease_seconds)
         self._shop = Workshop(settings, lane, redis, membership, Pace(), Rounds(settings.solve_seconds))
         self._runners: dict[str, Runner] = {}
         self._leaving: list[Runner] = []

@@ -1,0 +1,101 @@
+"""A client light enough to leave the cores to the service, and the shape of a result."""
+
+import http.client
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import orjson
+
+from simulator import Grid, feeder_33
+from tests.servers import Service
+from tests.service.driving import Feeder, as_json, rows
+
+RATE = BATCH = 120
+BINARY, JSON = "application/octet-stream", "application/json"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One row of the table. `holds` is None where there is no target."""
+
+    what: str
+    measured: str
+    target: str = ""
+    holds: bool | None = None
+
+    def __str__(self) -> str:
+        verdict = "" if self.holds is None else "holds" if self.holds else "SHORT"
+        return f"| {self.what} | {self.measured} | {self.target} | {verdict} |"
+
+
+def spread(values: Sequence[float]) -> str:
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def milliseconds(seconds: Sequence[float]) -> str:
+    median, tail = 1e3 * np.quantile(seconds, [0.5, 0.99])
+    return f"median {median:.1f} ms, 99th percentile {tail:.1f} ms"
+
+
+class Wire:
+    """One kept-alive connection."""
+
+    def __init__(self, port: int) -> None:
+        self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+
+    def post(self, path: str, body: bytes, kind: str = BINARY) -> None:
+        while True:
+            self._connection.request("POST", path, body, {"Content-Type": kind})
+            reply = self._connection.getresponse()
+            answer = reply.read()
+            if reply.status == 202:
+                return
+            if reply.status != 429:
+                raise RuntimeError(f"{path}: {answer!r}")
+            time.sleep(0.02)
+
+    def ask(self, path: str) -> None:
+        self._connection.request("GET", path)
+
+    def answer(self) -> dict:
+        reply = self._connection.getresponse()
+        if reply.status != 200:
+            raise RuntimeError(reply.read())
+        return orjson.loads(reply.read())
+
+    def get(self, path: str) -> dict:
+        self.ask(path)
+        return self.answer()
+
+
+@contextmanager
+def service(**settings: object) -> Iterator[Service]:
+    with tempfile.TemporaryDirectory() as directory, Service(directory, **settings) as running:
+        yield running
+
+
+class Source:
+    """A declared feeder with the default method, and its batches."""
+
+    def __init__(self, running: Service, grid: Grid | None = None, **settings: object) -> None:
+        self.feeder = Feeder(running.http, grid or feeder_33(), rate=RATE, **settings).declare()
+        self.wire, self.path, self.simulation = Wire(running.settings["port"]), self.feeder.path, self.feeder.simulation
+
+    def bodies(self, count: int, kind: str = BINARY, size: int = BATCH) -> list[bytes]:
+        batches = (self.simulation.run(size) for _ in range(count))
+        return [rows(batch) if kind == BINARY else orjson.dumps(as_json(batch)) for batch in batches]
+
+    def deliver(self, bodies: Sequence[bytes], kind: str = BINARY) -> float:
+        """Seconds from sending the first body to reading a topology that reflects the last."""
+        start = time.perf_counter()
+        for body in bodies:
+            self.wire.post(f"{self.path}/samples", body, kind)
+        taken = self.wire.get(f"{self.path}/topology?fresh=true")["samples"]
+        seconds = time.perf_counter() - start
+        if taken != self.simulation.count:
+            raise RuntimeError(f"the service took {taken} samples of {self.simulation.count}")
+        return seconds

@@ -1,0 +1,94 @@
+"""The fence, and the commit behind it, against a real server."""
+
+import uuid
+
+import pytest
+
+from service.store.connection import Connection
+from service.store.layout import EVENTS_KEPT, FORMAT, Keys
+from service.store.lease import Lease, LeaseLost, Membership
+from tests.servers import eventually
+
+
+class Bench:
+    """A feeder with three batches in its log, and two workers on the roll."""
+
+    def __init__(self, server):
+        self.client, self.redis, self.name = server.client, Connection(server.url), uuid.uuid4().hex
+        self.keys = Keys(self.name)
+        self.redis.run("define", self.keys, "", 1, FORMAT, "{}", "first", "small", 1)
+        for body in "abc":
+            self.redis.run("append", self.keys, "first", body, 1, 1000)
+        self.ann, self.bob = (Membership(self.redis, f"small:{name}", 600) for name in ("ann", "bob"))
+        for worker in (self.ann, self.bob, self.ann):
+            worker.heartbeat()
+
+    def take(self, worker, duration=600):
+        lease = Lease(self.redis, self.name, duration)
+        return lease, lease.acquire(worker, "small")
+
+    def everything(self):
+        return [self.client.dump(key) for key in self.keys]
+
+    def assert_fenced(self, lease):
+        before = self.everything()
+        with pytest.raises(LeaseLost):
+            lease.commit({"a": 1}, state=b"stale", position=2**52, results={"topology": b"x"}, events={1: b"{}"})
+        with pytest.raises(LeaseLost):
+            lease.renew()
+        lease.release()
+        assert self.everything() == before
+
+
+@pytest.fixture
+def bench(server):
+    return Bench(server)
+
+
+def test_a_commit_stores_the_state_and_trims_the_log_through_its_position(bench):
+    lease, found = bench.take(bench.ann)
+    entries = lease.entries(found.number("stored"), wait=0)
+    assert [entry.body for entry in entries] == [b"{}", b"a", b"b", b"c"]
+    lease.commit({}, state=b"through b", position=entries[2].position)
+    lease, found = bench.take(bench.ann)
+    assert (found.state, found.number("stored")) == (b"through b", entries[2].position)
+    assert [entry.body for entry in lease.entries(0, wait=0)] == [b"c"]
+
+
+def test_a_live_worker_keeps_its_feeder_until_it_lets_go(bench):
+    lease, _ = bench.take(bench.ann)
+    assert bench.take(bench.bob)[1] is None
+    lease.release()
+    assert bench.take(bench.bob)[1] is not None
+
+
+def test_an_expired_lease_can_write_nothing_before_or_after_another_takes_over(bench):
+    lease, _ = bench.take(bench.ann, duration=0.01)
+    until = int(bench.client.hget(bench.keys[0], "lease_until"))
+    eventually(lambda: (clock := bench.client.time())[0] * 1000 + clock[1] // 1000 > until)
+    bench.assert_fenced(lease)
+    assert bench.take(bench.bob)[1] is not None
+    bench.assert_fenced(lease)
+
+
+def test_a_worker_that_has_left_the_roll_is_fenced_off_without_waiting(bench):
+    lease, _ = bench.take(bench.ann)
+    bench.ann.leave()
+    bench.bob.heartbeat()
+    assert bench.take(bench.bob)[1] is not None
+    bench.assert_fenced(lease)
+
+
+def test_a_deleted_feeder_cannot_be_written_back(bench):
+    lease, _ = bench.take(bench.ann)
+    bench.redis.run("delete", bench.keys)
+    bench.assert_fenced(lease)
+    assert bench.everything() == [None] * 6
+
+
+def test_events_are_bounded_and_a_repeated_commit_doubles_none(bench):
+    lease, _ = bench.take(bench.ann)
+    for _ in range(2):
+        lease.commit({}, events={number: str(number).encode() for number in range(1, EVENTS_KEPT + 6)})
+    assert bench.client.xlen(bench.keys.events) == EVENTS_KEPT
+    assert bench.redis.run("events", bench.keys, 0, 2) == [[b"6", b"7"], EVENTS_KEPT + 5]
