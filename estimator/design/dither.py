@@ -11,7 +11,7 @@ from estimator.design.watch import VOLTAGE_ALLOWANCE
 # unless the grid's short-circuit power is over 1,500 times that rating.
 FIRST_SIZE = 3e-5
 LARGEST_SIZE = 0.005
-_GROWTH = 2
+_GROWTH = 3
 # High, since only steps teach; below 1, so that the DERs do not move in step.
 _CROSSING_CHANCE = 0.75
 # On the measured swing, which rests on only a few rounds.

@@ -33,6 +33,7 @@ class Positions:
     """Where each control has been. Offsets and steps are the largest of the last few rounds.
 
     `baseline` is where the DER's own controller had it. Probing answers for the difference from there.
+    `steady` counts the readings in a row, of those without setpoints, that found it there.
     """
 
     names: list[str] = field(default_factory=list)
@@ -41,6 +42,7 @@ class Positions:
     measured: RealArray = field(default_factory=_empty)
     largest_offset: RealArray = field(default_factory=_empty)
     largest_step: RealArray = field(default_factory=_empty)
+    steady: RealArray = field(default_factory=_empty)
 
     def match(self, controls: Controls) -> None:
         """Follow a changed definition. A control that stays keeps its baseline, as it may be far from it now."""
@@ -49,18 +51,18 @@ class Positions:
             return
         none = np.zeros(len(names))
         fresh = dict.fromkeys(("baseline", "ordered", "measured"), controls.measured)
-        for attribute, defaults in (fresh | {"largest_offset": none, "largest_step": none}).items():
+        for attribute, defaults in (fresh | dict.fromkeys(("largest_offset", "largest_step", "steady"), none)).items():
             known = dict(zip(self.names, getattr(self, attribute), strict=True))
             setattr(self, attribute, np.array([known.get(*pair) for pair in zip(names, defaults, strict=True)]))
         self.names = names
 
     def observe(self, controls: Controls, *, probing: bool) -> RealArray:
         """Take in a new measurement. Returns the size of each control's move, as far as orders explain it."""
-        moved = controls.measured - self.measured
+        moved, offset = controls.measured - self.measured, np.abs(controls.measured - self.baseline)
+        if not probing:
+            self.steady = np.where(offset <= 2 * controls.resolution, self.steady + 1, 0)
         # A DER that is further out than it was ever sent is under its own control, and that has moved.
-        strayed = (
-            np.abs(controls.measured - self.baseline) > (1 + _TRACKING) * self.largest_offset + 2 * controls.resolution
-        )
+        strayed = offset > (1 + _TRACKING) * self.largest_offset + 2 * controls.resolution
         obeyed = np.where(strayed | (not probing), 0, np.minimum(np.abs(moved), 2 * self.largest_offset))
         self.baseline = np.where(strayed, controls.measured, self.baseline)
         self.largest_step = np.where(strayed, 0, np.maximum(_MOVE_FADING * self.largest_step, obeyed))
@@ -122,7 +124,7 @@ class Experience:
     """The planner's memory. `settling` and `resting` count down the rounds of two kinds of hold.
 
     `strikes` counts how often holding a voltage has lately cost a DER more reactive power than it may give, and
-    `excused` lists the DERs that were beyond that limit under their own control as well.
+    `excused` lists the DERs that were beyond that limit, or held their voltage, under their own control as well.
     """
 
     positions: Positions = field(default_factory=Positions)

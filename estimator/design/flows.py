@@ -36,7 +36,7 @@ def line_flows(
         if trusted and found and found.y:
             y = found.y.value
         else:
-            y = np.eye(len(a)) * (1 - 1j) if record is None else np.asarray(np.linalg.inv(record), complex)
+            y = np.asarray(np.eye(len(a)) * (1 - 1j) if record is None else np.linalg.inv(record), complex)
         by_voltage[ends] = np.zeros((len(a), n), complex)
         by_voltage[ends][:, a], by_voltage[ends][:, b] = y, -y
         laplacian[a] += by_voltage[ends]

@@ -1,35 +1,30 @@
 """Decides each round: hold, dither, or solve."""
 
 import time
-from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from estimator.arrays import ComplexArray, RealArray
+from estimator.arrays import RealArray
 from estimator.design.controls import Controls
 from estimator.design.dither import dither
 from estimator.design.envelope import envelope
 from estimator.design.experience import Experience
 from estimator.design.plan import Hold, Plan, PlanStatus, Setpoint
 from estimator.design.problem import Problem
-from estimator.design.response import NoPowerFlow, Response
+from estimator.design.response import NoPowerFlow
 from estimator.design.situation import Situation
+from estimator.design.trust import trusted_response
 from estimator.design.watch import Watch
 
 if TYPE_CHECKING:
     from estimator.design.model import DesignModel
 
-PLANNING_ERROR = 0.1
-"""The expected relative error of Ŷ below which it is planned on."""
-
 SETTLING_ROUNDS = 3
 """How long probing holds after a line has switched."""
 
 _DEAD_VOLTAGE = 0.1
-# No load moves much further than the DER that moves it, or against it. An estimate that says so is wrong.
-_PLAUSIBLE_FOLLOWING = (-0.5, 1.5)
 # Each strike doubles a rest, up to 2⁸ rounds, and is forgiven after 20 rounds of probing.
 _MOST_STRIKES = 8
 _FORGIVENESS = 1 / 20
@@ -57,28 +52,27 @@ class Planner:
     def _probe(
         self, situation: Situation, experience: Experience, time_limit: float
     ) -> tuple[PlanStatus, tuple[Setpoint, ...]]:
-        network, point, error = situation.network, situation.point, situation.estimate.expected_error
+        network, point = situation.network, situation.point
         if all(bus.kind != "der" or situation.limits.at(bus.id).control == "fixed" for bus in network.buses):
             raise Hold("no_der", 'no bus has kind "der" with voltage or power control')
         if point is None:
             raise Hold("no_data", "no sample has shown where the DERs are")
         _hold_for_changes(situation, experience, suspect=point.suspect)
-        turn = np.exp(-1j * np.angle(point.v[network.slack_nodes[0]] / network.flat_voltage[network.slack_nodes[0]]))
-        v, i = point.v * turn, point.i * turn
+        v, i = point.v, point.i
         for node in np.flatnonzero(~(np.abs(v) >= _DEAD_VOLTAGE) | ~np.isfinite(i)):
             raise Hold("infeasible", f'bus "{network.nodes[node][0]}" has no voltage, so its limits cannot be kept')
 
         controls = Controls(network, situation.limits, v, i)
-        response = _trusted_response(situation, controls, v, i)
+        response, error = trusted_response(situation, controls, v, i)
         watch = Watch(situation, controls, v, point.inferred, trusted=response is not None)
         values = watch.values(v, i)
         probing = situation.previous is not None and situation.previous.status != "hold"
         experience.observe(point.t, controls, watch, values, response, probing=probing)
-        _hold_for_strain(experience, watch, values, probing=probing)
+        _hold_for_strain(experience, controls, watch, values, probing=probing)
         _hold_for_estimate(situation)
 
         allowed = envelope(controls, watch, experience, probing=probing)
-        if response is None or error is None:
+        if response is None:
             u = dither(allowed, v, values, situation.round)
             experience.positions.order(u)
             return "starting", controls.setpoints(u, v, i)
@@ -129,18 +123,6 @@ def _build(controls: int, rows: int) -> "DesignModel":
     return DesignModel(controls, rows)
 
 
-def _trusted_response(situation: Situation, controls: Controls, v: ComplexArray, i: ComplexArray) -> Response | None:
-    estimate = situation.estimate
-    if estimate.expected_error is None or estimate.expected_error > PLANNING_ERROR:
-        return None
-    with suppress(NoPowerFlow):
-        response = Response(estimate.admittance, v, i, controls, situation.network.slack_nodes)
-        following = (response.measured.dv / v[:, None]).real[:, controls.to_magnitude.any(axis=0)]
-        if ((_PLAUSIBLE_FOLLOWING[0] < following) & (following < _PLAUSIBLE_FOLLOWING[1])).all():
-            return response
-    return None
-
-
 def _hold_for_changes(situation: Situation, experience: Experience, *, suspect: bool) -> None:
     if situation.switched:
         experience.settling = SETTLING_ROUNDS
@@ -161,12 +143,15 @@ def _hold_for_estimate(situation: Situation) -> None:
         raise Hold("target_reached", f"the expected error, {estimate.expected_error:.2g}, is within the target")
 
 
-def _hold_for_strain(experience: Experience, watch: Watch, values: RealArray, *, probing: bool) -> None:
+def _hold_for_strain(
+    experience: Experience, controls: Controls, watch: Watch, values: RealArray, *, probing: bool
+) -> None:
     """A DER that lets its voltage float has no safe baseline: any constant voltage makes it answer for the loads."""
     over = np.flatnonzero((watch.kinds == "reactive power") & (values > watch.limit + 1))
     strained = [watch.rows[row].place for row in over]
     if not probing:
-        experience.excused = strained
+        steady = zip(controls.each, experience.positions.steady, strict=True)
+        experience.excused = strained + [control.bus for control, count in steady if control.kind == "v" and count > 1]
     elif set(strained) - set(experience.excused):
         experience.strikes = min(experience.strikes + 1, _MOST_STRIKES)
         experience.resting = round(2**experience.strikes)

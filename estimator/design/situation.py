@@ -1,30 +1,17 @@
 """Everything that one round of setpoints depends on."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from estimator.arrays import ComplexArray
 from estimator.design.limits import Limits
 from estimator.design.objective import LeastSquaresGain, Objective
 from estimator.design.plan import Plan
 from estimator.network import Network
+from estimator.online import Estimator, Method
 from estimator.results import Estimate, OperatingPoint
 from estimator.rls import free_directions
-
-
-class Learner(Protocol):
-    """The part of `estimator.Estimator` that the design reads."""
-
-    @property
-    def network(self) -> Network: ...
-    @property
-    def forgetting(self) -> float: ...
-    def estimate(self) -> Estimate: ...
-    def operating_point(self) -> OperatingPoint | None: ...
-    def voltage_factor(self) -> ComplexArray: ...
-    def sample_information(self) -> Objective | None: ...
 
 
 @dataclass(frozen=True)
@@ -35,6 +22,7 @@ class Situation:
     """
 
     network: Network
+    method: Method
     limits: Limits
     estimate: Estimate
     point: OperatingPoint | None
@@ -45,16 +33,16 @@ class Situation:
 
     @classmethod
     def of(
-        cls, estimator: Learner, limits: Limits, round: int, previous: Plan | None = None, switched: bool = False
+        cls, estimator: Estimator, limits: Limits, round: int, previous: Plan | None = None, switched: bool = False
     ) -> Self:
         objective = estimator.sample_information() or least_squares_gain(estimator)
         estimate, point = estimator.estimate(), estimator.operating_point()
-        return cls(estimator.network, limits, estimate, point, objective, round, previous, switched)
+        return cls(estimator.network, estimator.method, limits, estimate, point, objective, round, previous, switched)
 
 
-def least_squares_gain(estimator: Learner) -> LeastSquaresGain:
+def least_squares_gain(estimator: Estimator) -> LeastSquaresGain:
     """The paper's criterion on the voltages that `estimator` has seen."""
     network = estimator.network
     phases = np.unique([phase for _, phase in network.nodes], return_inverse=True)[1]
     directions = free_directions(len(phases), laplacian=network.structure == "laplacian", groups=phases)
-    return LeastSquaresGain(estimator.voltage_factor().copy(), directions, estimator.forgetting)
+    return LeastSquaresGain(estimator.voltage_factor(), directions, estimator.forgetting)

@@ -34,6 +34,7 @@ class Scene:
         self.rls.update(sample.v, sample.i)
         return Situation(
             self.network,
+            "rls",
             self.limits,
             replace(Estimate(self.simulation.admittance, "settled", (), 0.0, ()), **estimate),
             OperatingPoint(sample.t[0], sample.v[0], sample.i[0], inferred, suspect),

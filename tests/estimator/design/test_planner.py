@@ -179,13 +179,21 @@ def test_without_a_der_or_without_a_sample_there_is_nothing_to_plan():
 def test_a_der_that_is_strained_by_holding_its_voltage_rests_for_longer_each_time():
     grid = with_der(grid_d(), "10", v=None, q_min=-0.06, q_max=0.06).with_bus("10", v_min=0.9)
     scene, reasons = Scene(grid), []
-    for _ in range(30):
-        # The substation's tap moves just when the DER is holding a voltage.
+    for k in range(30):
+        # The substation's voltage wanders, and its tap moves just when the DER is holding a voltage.
         holding = bool(scene.plan and scene.plan.setpoints)
-        scene.simulation.grid = replace(grid, slack_voltage=1.05 if holding else 1.0)
+        scene.simulation.grid = replace(grid, slack_voltage=1.05 if holding else 1 + 0.001 * (k % 2))
         reasons.append(scene.round(**POOR).reason)
     assert set(reasons) == {None, "limit_exceeded"}
     assert np.diff([k for k, reason in enumerate(reasons) if reason is None]).tolist() == [3, 5, 9]
+
+
+def test_a_der_that_holds_its_voltage_anyway_is_not_rested_again_for_what_the_loads_do():
+    scene, reasons = Scene(grid_t()), []
+    for k in range(20):
+        scene.simulation.grid = replace(grid_t(), slack_voltage=0.99 if k % 5 == 4 else 1.05)
+        reasons.append(scene.round(**POOR).reason)
+    assert reasons == [None] * 4 + ["limit_exceeded"] * 2 + [None] * 14
 
 
 def test_changed_limits_apply_at_once_and_the_baseline_survives_them():
