@@ -167,7 +167,7 @@ class FeederDefinition(_Declared):
         default=None, gt=0, le=1, description="λ. By default 1 for `ml` and 0.8 for `rls`."
     )
     false_alarm_rate: float = Field(
-        default=1e-9, ge=1e-30, le=0.01, description="The chance of a false event in one sample."
+        default=1e-9, ge=1e-30, le=0.01, description="The chance that a quiet sample is suspected."
     )
     wait: float = Field(
         default=10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share."

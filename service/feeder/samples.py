@@ -230,7 +230,7 @@ def _parts(name: str, phasors: Any) -> tuple[list[Any], list[Any], bool]:
 def _floats(values: list[Any]) -> tuple[RealArray, dict[int, Any]]:
     """The values with NaN for null, and by position those that are not numbers, which become infinite."""
     try:
-        numbers = np.frombuffer(struct.pack(f"{len(values)}d", *values))
+        numbers = np.frombuffer(struct.Struct(f"{len(values)}d").pack(*values))
         # Packing lets true and false through, as 1 and 0.
         if not any(type(values[k]) is bool for k in np.flatnonzero((numbers == 0) | (numbers == 1)).tolist()):
             return numbers, {}

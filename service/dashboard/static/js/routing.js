@@ -28,10 +28,12 @@ class Obstacles {
     return this.#costs.get(this.#cell(x, y)) ?? 0;
   }
 
+  /** The cost of a switch here, with room for an alarm's ring and label. */
   around({ x, y }) {
-    return [-10, 0, 10]
-      .flatMap((right) => [-10, 0, 10].map((down) => this.at({ x: x + right, y: y + down })))
-      .reduce((a, b) => a + b);
+    let cost = 0;
+    for (let right = -24; right <= 24; right += CELL)
+      for (let down = -18; down <= 30; down += CELL) cost += this.at({ x: x + right, y: y + down });
+    return cost;
   }
 
   addSwitch({ x, y }) {

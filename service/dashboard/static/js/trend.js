@@ -84,7 +84,7 @@ export function Trend({ points = [], topology, events, target }) {
       note=${point ? `${percent(point.expected_error)} at ${moment(point.t)}` : legend.filter(Boolean).join("  ·  ")}
     >
       <div class="plot ${known.length < 2 ? "unready" : ""}" ref=${frame}></div>
-      ${known.length < 2 && html`<${Blank}>The curve starts once the error can be told.<//>`}
+      ${known.length < 2 && html`<${Blank}>The curve starts with the second estimate of the error.<//>`}
     <//>
   `;
 }
