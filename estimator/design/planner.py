@@ -83,6 +83,8 @@ class Planner:
             expected = response.at(u)
         except NoPowerFlow:
             raise Hold("solver_failed", "the power flow on the estimate has no solution") from None
+        except np.linalg.LinAlgError as failure:
+            raise Hold("solver_failed", f"the information matrix cannot be factored: {failure}") from None
         experience.positions.order(u)
         return "optimal", controls.setpoints(u, expected.v, expected.i)
 

@@ -9,7 +9,19 @@ import pytest
 from estimator.design import Limits, Plan, Planner
 from estimator.design.planner import SETTLING_ROUNDS
 from estimator.results import Problem
-from simulator import EXACT, Der, feeder_33, feeder_definition, generated_feeder, grid_d, grid_t, ieee_13
+from simulator import (
+    EXACT,
+    Bus,
+    Der,
+    Grid,
+    Line,
+    feeder_33,
+    feeder_definition,
+    generated_feeder,
+    grid_d,
+    grid_t,
+    ieee_13,
+)
 from tests.estimator.design.scenes import PLANNER, Scene, with_der, with_load_limits
 
 POOR = {"expected_error": 0.9}
@@ -164,9 +176,9 @@ def test_a_der_outside_its_band_is_brought_into_it_once_the_estimate_shows_that_
     assert ordered(plans[5:], "v", 1).max() <= 1.05
 
 
-@pytest.mark.parametrize("gain", [np.nan, -np.inf])
+@pytest.mark.parametrize("gain", [lambda: np.nan, lambda: -np.inf, lambda: np.linalg.cholesky(-np.eye(2))])
 def test_a_failed_solve_gives_no_setpoints(gain):
-    situation = replace(Scene(grid_t()).situation(), objective=lambda v: (gain, np.ones(6)))
+    situation = replace(Scene(grid_t()).situation(), objective=lambda v: (gain(), np.ones(6)))
     plan = PLANNER.plan(situation, 60)
     assert (plan.reason, plan.setpoints) == ("solver_failed", ())
 
@@ -216,6 +228,29 @@ def test_another_planner_gives_the_same_plan_from_the_stored_one(told):
     stored = Plan.from_dict(json.loads(json.dumps(scene.plan.to_dict(), allow_nan=False)))
     assert stored == scene.plan
     assert Planner().plan(replace(situation, previous=stored), 60) == PLANNER.plan(situation, 60)
+
+
+@pytest.mark.parametrize("told", [{}, POOR], ids=["optimal", "starting"])
+@pytest.mark.parametrize(
+    ("der", "band", "moves"),
+    [
+        pytest.param(Der(p=0.1, v=1.0), (0.95, 1.05), True, id="nothing to watch"),
+        pytest.param(Der(p=0.1, v=1.0), (1.0, 1.0), False, id="no band"),
+        pytest.param(Der(p=0.1, v=1.0, p_min=0.1, p_max=0.1), (0.95, 1.05), True, id="no range of p"),
+        pytest.param(Der(p=0.1, control="power"), (0.95, 1.05), True, id="no limit on q"),
+        pytest.param(Der(p=0.1, control="power", q_min=0), (0.95, 1.05), True, id="one limit on q"),
+        pytest.param(Der(p=0.1, control="power", q_min=0, q_max=0), (0.95, 1.05), False, id="no range of q"),
+    ],
+)
+def test_a_lone_der_is_planned_whatever_limits_it_lacks(der, band, moves, told):
+    buses = Bus("1"), Bus("2", der=der, v_min=band[0], v_max=band[1])
+    scene = Scene(Grid("pair", buses, (Line("1", "2", 0.05 + 0.1j),)))
+    unprobed = abs(scene.simulation.run(1).true_v[0, 1])
+    plans, voltages = scene.rounds(8, **told)
+    own = abs(voltages[:, 1])
+    assert {plan.status for plan in plans} == {"starting" if told else "optimal"}
+    assert band[0] - 1e-9 <= own.min() <= own.max() <= band[1] + 1e-9
+    assert (abs(own - unprobed).max() > 1e-5) == moves
 
 
 def test_a_feeder_of_300_nodes_is_planned():
