@@ -1,6 +1,6 @@
 """SIGKILLs at random moments under load: `python -m benchmarks.faults [KILLS]`.
 
-Three feeders stream to a real `ybus serve` and switch a line every 500 samples. Afterwards the same batches go to
+Three feeders stream to a real `ybus serve` and switch a line every 500 samples. Afterwards the same samples go to
 new feeders with nothing going wrong, and counts, estimates and events are compared. Exits with 1 if any differ.
 """
 

@@ -6,8 +6,8 @@ from functools import cache
 
 from fastapi import FastAPI
 
-from service import dashboard
 from service.access import Tokens
+from service.dashboard import install as install_dashboard
 from service.settings import Settings
 from service.store.feeders import FeederStore
 from service.web import feeders, monitoring, problems, results, samples, setpoints
@@ -38,6 +38,6 @@ def create_app(settings: Settings, redis_url: str, tokens: Tokens) -> FastAPI:
     for module in (samples, setpoints, results, feeders):
         app.include_router(module.router, prefix="/v1/feeders", responses=problems.documented(401, 403, 404, 422, 503))
     app.include_router(monitoring.router)
-    dashboard.install(app)
+    install_dashboard(app)
     app.openapi = cache(lambda: openapi_document(app))  # type: ignore[method-assign]
     return app

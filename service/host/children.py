@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -40,6 +41,8 @@ def _settle_in(settings: Settings, supervisor: int, stop: Callable[[], None]) ->
 
 def run_web(settings: Settings, supervisor: int, redis_url: str, listener: socket.socket, tokens: Tokens) -> None:
     app = create_app(settings, redis_url, tokens)
+    # The event loop waits this long for the interpreter, after each system call, while a thread decodes a large body.
+    sys.setswitchinterval(0.001)
 
     class Server(uvicorn.Server):
         def handle_exit(self, sig: int, frame: FrameType | None) -> None:

@@ -1,6 +1,6 @@
 """The keys in Redis, and the vocabulary that routes and workers share.
 
-A feeder has six keys under one hash tag, so that a script can reach them all on a cluster:
+A feeder's keys share one hash tag, so that a script can reach them all on a cluster:
 
     meta      hash    the definition, the positions below, the lease, the backlog's totals and the setpoints
     log       stream  entries that no checkpoint covers yet; an entry's id is its position
@@ -8,6 +8,7 @@ A feeder has six keys under one hash tag, so that a script can reach them all on
     results   hash    replies, encoded and ready to send
     events    stream  the newest events; an entry's id is the event's
     progress  stream  one entry, replaced by every commit, on which fresh reads wait
+    draft     string  a large checkpoint on its way in
 
 In `meta`, `head` is the position of the last entry, `tail` that of the last one that changes anything, and each
 `Stage` names the position up to which that stage is done.
@@ -41,7 +42,7 @@ class Keys(tuple[str, ...]):
     """A feeder's keys, in the order in which the scripts unpack them."""
 
     def __new__(cls, feeder_id: str) -> "Keys":
-        names = ("meta", "log", "state", "results", "events", "progress")
+        names = ("meta", "log", "state", "results", "events", "progress", "draft")
         return super().__new__(cls, (f"ybus:{{{feeder_id}}}:{name}" for name in names))
 
     @property

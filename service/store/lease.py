@@ -10,6 +10,8 @@ from service.store.connection import Argument, Connection
 from service.store.layout import EVENTS_KEPT, FLEET_KEYS, Entry, Keys, Lane
 
 ENTRIES_PER_READ = 1024
+# Redis serves nobody while it takes in a value and writes it to disk, so a large state goes in pieces.
+PIECE_BYTES = 2**20
 
 
 class LeaseLost(Exception):
@@ -101,7 +103,10 @@ class Lease:
         lists: list[Argument] = []
         for pairs in (meta, results or {}, events or {}):
             lists += [len(pairs), *chain.from_iterable(pairs.items())]
-        self._fenced("commit", state, position, EVENTS_KEPT, *lists)
+        if drafted := len(state) > PIECE_BYTES:
+            for offset in range(0, len(state), PIECE_BYTES):
+                self._fenced("draft", offset, state[offset : offset + PIECE_BYTES])
+        self._fenced("commit", b"" if drafted else state, position if state else "", EVENTS_KEPT, *lists)
 
     def _fenced(self, script: str, *arguments: Argument) -> None:
         asked = time.monotonic()

@@ -1,19 +1,17 @@
 """What has been learnt. Replies come ready-made from Redis, so any replica can give them."""
 
-import asyncio
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Annotated, Literal
 
 import orjson
 from fastapi import APIRouter, Query, Response
 
 from service.errors import UnreadableState
-from service.exports import Export, ModelFormat, export_admittance, export_model
-from service.feeder.pipeline import Pipeline
-from service.feeder.replies import Admittance, Counters, State, Topology, encode
+from service.exports import Export, ModelFormat, export_admittance
+from service.feeder.replies import Admittance, Counters, State, Topology
 from service.store.feeders import FeederStore, View, failed
 from service.store.layout import Stage
+from service.web import derived
 from service.web.bodies import BINARY, Fresh, download, json_response
 from service.web.guard import FeederId, ToRead
 from service.web.problems import documented
@@ -25,13 +23,6 @@ LONGEST_WAIT = 300
 LARGEST_PAGE = 1000
 _MATRIX_FILES = {"content": dict.fromkeys(("text/csv", "application/octet-stream", "text/plain"), BINARY)}
 _MODEL_FILES = {"content": {"application/json": {"schema": {"type": "object"}}, "text/plain": BINARY}}
-
-# One at a time, and apart from the threads that decode samples: a large state takes a second and hundreds of megabytes.
-_heavy = ThreadPoolExecutor(1, "heavy-reads")
-
-
-async def _off_loop(job: Callable[[], Response]) -> Response:
-    return await asyncio.get_running_loop().run_in_executor(_heavy, job)
 
 
 async def _read(
@@ -61,7 +52,7 @@ async def read_admittance(
     body, _ = await _read(store, feeder_id, "admittance", fresh)
     if format == "json":
         return json_response(body)
-    return await _off_loop(lambda: _file(export_admittance(format, feeder_id, orjson.loads(body))))
+    return _file(await derived.derive(lambda: export_admittance(format, feeder_id, orjson.loads(body)), large=False))
 
 
 @router.get("/{feeder_id}/topology", response_model=Topology)
@@ -107,19 +98,13 @@ async def read_history(feeder_id: FeederId, store: ToRead, fresh: Fresh = False)
 @router.get("/{feeder_id}/state", response_model=State)
 async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
     """The parameter vector x̂ and its information matrix Z⁻¹, from the checkpoint in Redis."""
-    checkpoint, _ = await _read(store, feeder_id, "state", fresh, stage="stored")
-    return await _off_loop(lambda: json_response(encode(Pipeline.load(checkpoint).state())))
+    checkpoint, view = await _read(store, feeder_id, "state", fresh, "lane", stage="stored")
+    return json_response(await derived.derive(partial(derived.state, checkpoint), large=view.meta["lane"] == b"large"))
 
 
 @router.get("/{feeder_id}/model", response_class=Response, responses={200: _MODEL_FILES, **documented(409)})
 async def export_network(feeder_id: FeederId, store: ToRead, format: ModelFormat, fresh: Fresh = False) -> Response:
     """The identified network in its present switch state, as a file for pandapower, MATPOWER or OpenDSS."""
-    checkpoint, _ = await _read(store, feeder_id, "state", fresh, stage="stored")
-
-    def export() -> Response:
-        # From the checkpoint, so that the definition, the matrix and the lines are all of one instant.
-        pipeline = Pipeline.load(checkpoint)
-        admittance, topology = (orjson.loads(encode(reply)) for reply in (pipeline.admittance(), pipeline.topology()))
-        return _file(export_model(format, feeder_id, pipeline.definition, admittance, topology))
-
-    return await _off_loop(export)
+    checkpoint, view = await _read(store, feeder_id, "state", fresh, "lane", stage="stored")
+    job = partial(derived.model, checkpoint, format, feeder_id)
+    return _file(await derived.derive(job, large=view.meta["lane"] == b"large"))

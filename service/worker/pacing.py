@@ -1,7 +1,7 @@
 """Shares a worker's one core among its feeders.
 
-Absorbing a batch is cheap, and publishing a result is not. So every feeder absorbs at once, and publishes as often as
-a fixed share of the core pays for. None of this can change an estimate: it only decides when one is written down.
+Absorbing a batch is cheap, and publishing a result is not. So a feeder publishes only as often as a fixed share of the
+core pays for. None of this can change an estimate: it only decides when one is written down.
 """
 
 import threading
@@ -12,28 +12,50 @@ from contextlib import contextmanager
 SHORTEST_INTERVAL = 0.25
 ONE_FEEDERS_SHARE = 0.2
 ALL_FEEDERS_SHARE = 0.5
-FORGET_AFTER = 5.0
-# Threads that compute at once only fight for the interpreter. The second lets others past a long refit.
-TURNS = 2
+FORGET_AFTER = 2.0
+LONG_TURN = 0.05
+
+# A turn costs about a millisecond however few samples it takes. Past a handful of streaming feeders, each lets its
+# batches gather, for so long that all their turns together take about a tenth of the core.
+FEEDERS_UNGATHERED = 5
+GATHERING_PER_FEEDER = 0.01
+LONGEST_GATHERING = 0.25
 
 
 class Pace:
     def __init__(self) -> None:
-        self._turns = threading.Semaphore(TURNS)
+        self._queue, self._ledger = threading.Lock(), threading.Lock()
+        self._last_turn = threading.Event()
+        self._last_turn_is_long_at = 0.0
         self._costs: dict[str, tuple[float, float]] = {}
-        self._lock = threading.Lock()
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        with self._turns:
+        """Threads that compute at once only fight for the interpreter, so they queue; but not behind a long refit."""
+        with self._queue:
+            self._last_turn.wait(self._last_turn_is_long_at - time.monotonic())
+            over = self._last_turn = threading.Event()
+            self._last_turn_is_long_at = time.monotonic() + LONG_TURN
+        try:
             yield
+        finally:
+            over.set()
+
+    @property
+    def gathering(self) -> float:
+        """Seconds that a feeder should leave between two reads of its log."""
+        return min(LONGEST_GATHERING, GATHERING_PER_FEEDER * max(0, len(self._costs) - FEEDERS_UNGATHERED))
 
     def interval(self, feeder_id: str, cost: float) -> float:
         """Seconds until a feeder may publish again, having just spent `cost` seconds of processor time on it."""
         now = time.monotonic()
-        with self._lock:
+        with self._ledger:
             self._costs = {name: noted for name, noted in self._costs.items() if noted[1] > now}
             others = sum(spent for name, (spent, _) in self._costs.items() if name != feeder_id)
             interval = max(SHORTEST_INTERVAL, cost / ONE_FEEDERS_SHARE, (others + cost) / ALL_FEEDERS_SHARE)
             self._costs[feeder_id] = (cost, now + interval + FORGET_AFTER)
         return interval
+
+    def forget(self, feeder_id: str) -> None:
+        with self._ledger:
+            self._costs.pop(feeder_id, None)

@@ -15,6 +15,7 @@ from service.store.lease import Checkpoint
 
 PAUSED = Plan("hold", "paused", "an operator has paused probing")
 SWITCHED = Plan("hold", "line_switched", "the network has just changed")
+INCONSISTENT = Plan("hold", "inconsistent", "the samples do not fit the model; see the topology's problems")
 REDEFINED = Plan("hold", "pending", "the definition has changed, and the round is being solved again")
 _NETWORK_EVENTS = ("line_", "change_")
 
@@ -28,6 +29,7 @@ class Probing:
         self._round: int | None = stored.get("round")
         self._switched: bool = stored.get("switched", False)
         self._previous = Plan.from_dict(stored["plan"]) if stored.get("plan") else None
+        self._status = ""
         self.changes: dict[str, Argument] = {}
         # Counts the times that the grounds of a plan fell away, so that a solve under way can be told to be void.
         self.epoch = 0
@@ -56,6 +58,12 @@ class Probing:
         if any(event["kind"].startswith(_NETWORK_EVENTS) for event in events):
             self._switched = True
             self.withdraw(pipeline, SWITCHED)
+
+    def review(self, pipeline: Pipeline, status: str) -> None:
+        """A round may be long, and must not outlast the model that it was planned on."""
+        before, self._status = self._status, status
+        if status == "inconsistent" != before and self._previous is not None and self._previous.setpoints:
+            self.withdraw(pipeline, INCONSISTENT)
 
     def set_paused(self, pipeline: Pipeline, paused: bool) -> None:
         self.paused = paused

@@ -117,7 +117,8 @@ class Tenure:
 
     def work(self) -> None:
         """Wait for entries or for the next publication, and do what is due."""
-        unpublished = self._published < self._tail or self._failed
+        if unpublished := self._published < self._tail or self._failed:
+            time.sleep(max(0, min(self._pace.gathering, self._publish_at - time.monotonic())))
         wait = self._publish_at - time.monotonic() if unpublished else LONGEST_BLOCK
         entries = self._lease.entries(self._position, wait)
         with self._lock:
@@ -227,6 +228,7 @@ class Tenure:
             log.exception("feeder could not be solved", extra={"feeder": self.feeder_id})
             meta["failure"] = failure_of(error)
             return
+        self._probing.review(pipeline, topology["status"])
         error_now = topology["expected_error"]
         summary = {"status": topology["status"], "expected_error": error_now, "problems": len(topology["problems"])}
         meta |= {"summary": encode(summary), "failure": ""}
@@ -281,4 +283,5 @@ class Tenure:
                 self._store(publish=True)
 
     def end(self) -> None:
+        self._pace.forget(self.feeder_id)
         self._ended = True

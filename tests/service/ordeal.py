@@ -4,6 +4,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import islice
 
 import httpx
 import numpy as np
@@ -14,7 +15,7 @@ from tests.service.driving import Feeder, metrics, rows
 BATCH = 20
 SWITCH_EVERY = 25
 LINE = ("2", "4")
-PAUSE = 0.01
+PAUSE = 0.02
 
 
 def batches(feeder):
@@ -89,12 +90,13 @@ class Load:
             sender.result()
 
     def outcome(self, feeder, seed):
-        """Replay the same batches into a new feeder, with nothing going wrong, and compare."""
+        """Replay the same samples into a new feeder, batched otherwise and with nothing going wrong, and compare."""
         count = self.acknowledged[feeder]
         counters = eventually(lambda: feeder.read("counters"), ignoring=(httpx.HTTPError,))
         logged = metrics(feeder.http, feeder=feeder.name)["ybus_accepted_total"]
         with Feeder(feeder.http, seed=seed) as twin:
-            for _, body in zip(range(count), batches(twin), strict=False):
+            bodies = islice(batches(twin), count)
+            while body := b"".join(islice(bodies, 7)):
                 deliver(twin, body)
             expected, events = twin.admittance(), twin.events()
         return Outcome(

@@ -1,12 +1,13 @@
 """The fence, and the commit behind it, against a real server."""
 
+import random
 import uuid
 
 import pytest
 
 from service.store.connection import Connection
 from service.store.layout import EVENTS_KEPT, FORMAT, Keys
-from service.store.lease import Lease, LeaseLost, Membership
+from service.store.lease import PIECE_BYTES, Lease, LeaseLost, Membership
 from tests.servers import eventually
 
 
@@ -35,6 +36,8 @@ class Bench:
         with pytest.raises(LeaseLost):
             lease.commit({"a": 1}, state=b"stale", position=2**52, results={"topology": b"x"}, events={1: b"{}"})
         with pytest.raises(LeaseLost):
+            lease.commit({}, state=bytes(2 * PIECE_BYTES), position=2**52)
+        with pytest.raises(LeaseLost):
             lease.renew()
         lease.release()
         assert self.everything() == before
@@ -53,6 +56,15 @@ def test_a_commit_stores_the_state_and_trims_the_log_through_its_position(bench)
     lease, found = bench.take(bench.ann)
     assert (found.state, found.number("stored")) == (b"through b", entries[2].position)
     assert [entry.body for entry in lease.entries(0, wait=0)] == [b"c"]
+
+
+def test_a_large_state_arrives_whole_whatever_draft_a_dead_worker_left(bench):
+    lease, found = bench.take(bench.ann)
+    bench.client.set(bench.keys[-1], bytes(4 * PIECE_BYTES))
+    state = random.Random(1).randbytes(2 * PIECE_BYTES + 5)
+    lease.commit({}, state=state, position=found.number("head"))
+    assert bench.take(bench.ann)[1].state == state
+    assert not bench.client.exists(bench.keys[-1])
 
 
 def test_a_live_worker_keeps_its_feeder_until_it_lets_go(bench):
@@ -83,7 +95,7 @@ def test_a_deleted_feeder_cannot_be_written_back(bench):
     lease, _ = bench.take(bench.ann)
     bench.redis.run("delete", bench.keys)
     bench.assert_fenced(lease)
-    assert bench.everything() == [None] * 6
+    assert bench.everything() == [None] * len(bench.keys)
 
 
 def test_events_are_bounded_and_a_repeated_commit_doubles_none(bench):

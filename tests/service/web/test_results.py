@@ -7,6 +7,7 @@ import scipy.io
 
 from service.feeder import replies
 from service.web.schemas import EventPage, Feeders, History
+from simulator import generated_feeder
 from tests.servers import eventually
 from tests.service.driving import Feeder, metrics, problem
 
@@ -126,6 +127,21 @@ def test_a_bad_parameter_is_named(switched, route, parameter, value):
     reply = switched.get(route, **{parameter: value})
     assert problem(reply, 422) == "invalid_parameter"
     assert reply.json()["detail"].startswith(parameter)
+
+
+def test_a_large_feeder_has_a_worker_of_its_own_and_its_hanging_stalls_no_small_one(shared_service, http, feeder):
+    with Feeder(http, generated_feeder(70), method="rls") as large:
+        large.send(10)
+        assert large.read("topology")["samples"] == large.read("state")["samples"] == 10
+        worker = shared_service.child("large-worker-1")
+        worker.suspend()
+        try:
+            large.send(10)
+            feeder.send(10)
+            assert feeder.read("topology")["samples"] == large.read("topology", fresh=False)["samples"] == 10
+        finally:
+            worker.resume()
+        assert large.read("topology")["samples"] == 20
 
 
 def test_metrics_agree_with_the_replies(http, switched):
