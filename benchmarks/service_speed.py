@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.serving import growth, latency, throughput
+from benchmarks.serving import capacity, growth, latency, throughput
 
 PARTS = {
     "bare": throughput.beside_a_bare_route,
@@ -17,7 +17,7 @@ PARTS = {
     "shares": throughput.with_shares,
     "nodes": growth.with_nodes,
     "million": growth.with_samples,
-    "feeders": latency.feeders_held,
+    "feeders": capacity.feeders_held,
     "trip": latency.trip_to_event,
     "isolation": latency.beside_a_large_feeder,
 }

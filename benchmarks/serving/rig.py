@@ -62,14 +62,19 @@ class Wire:
         self._connection.request("GET", path)
 
     def answer(self) -> dict:
-        reply = self._connection.getresponse()
-        if reply.status != 200:
-            raise RuntimeError(reply.read())
-        return orjson.loads(reply.read())
+        return orjson.loads(self._connection.getresponse().read())
 
     def get(self, path: str) -> dict:
-        self.ask(path)
-        return self.answer()
+        """A large feeder's first fits can outlast the patience of a fresh read."""
+        for _ in range(5):
+            self.ask(path)
+            reply = self._connection.getresponse()
+            answer = orjson.loads(reply.read())
+            if reply.status == 200:
+                return answer
+            if answer["code"] != "not_caught_up":
+                break
+        raise RuntimeError(f"{path}: {answer}")
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from contextlib import contextmanager
 SHORTEST_INTERVAL = 0.25
 ONE_FEEDERS_SHARE = 0.2
 ALL_FEEDERS_SHARE = 0.5
+# Results younger than this are worth only a small share.
+YOUNG_ENOUGH, SMALL_SHARE = 0.5, 0.1
 FORGET_AFTER = 2.0
 LONG_TURN = 0.05
 
@@ -47,12 +49,13 @@ class Pace:
         return min(LONGEST_GATHERING, GATHERING_PER_FEEDER * max(0, len(self._costs) - FEEDERS_UNGATHERED))
 
     def interval(self, feeder_id: str, cost: float) -> float:
-        """Seconds until a feeder may publish again, having just spent `cost` seconds of processor time on it."""
+        """Seconds from the start of a publication that took `cost` of processor time to the start of the next."""
         now = time.monotonic()
         with self._ledger:
             self._costs = {name: noted for name, noted in self._costs.items() if noted[1] > now}
-            others = sum(spent for name, (spent, _) in self._costs.items() if name != feeder_id)
-            interval = max(SHORTEST_INTERVAL, cost / ONE_FEEDERS_SHARE, (others + cost) / ALL_FEEDERS_SHARE)
+            total = cost + sum(spent for name, (spent, _) in self._costs.items() if name != feeder_id)
+            thrifty = min(YOUNG_ENOUGH, total / SMALL_SHARE)
+            interval = max(SHORTEST_INTERVAL, thrifty, cost / ONE_FEEDERS_SHARE, total / ALL_FEEDERS_SHARE)
             self._costs[feeder_id] = (cost, now + interval + FORGET_AFTER)
         return interval
 

@@ -197,7 +197,7 @@ class Tenure:
     def _store(self, *, publish: bool) -> None:
         pipeline = self._pipeline
         with self._pace.turn():
-            started = time.thread_time()
+            began, started = time.monotonic(), time.thread_time()
             meta: dict[str, Argument] = {**self._consumed, "advanced_at": self._advanced_at}
             meta["clock"] = encode({"samples": pipeline.samples, "t": pipeline.t, "round": pipeline.round})
             results = {"counters": encode(pipeline.counters())}
@@ -215,7 +215,8 @@ class Tenure:
         self._stored, self._events, self._unstored_bytes, self._must_store = self._position, {}, 0, False
         if publish:
             self._published, self._publishing_cost, self._failed = self._position, cost, False
-            self._publish_at = time.monotonic() + self._pace.interval(self.feeder_id, cost)
+            # On a crowded machine the whole interval may have gone by, and samples must still get their turn.
+            self._publish_at = max(began + self._pace.interval(self.feeder_id, cost), time.monotonic() + 2 * cost)
 
     def _publish(self, meta: dict[str, Argument], results: dict[str, bytes]) -> None:
         pipeline = self._pipeline
