@@ -44,7 +44,9 @@ def command(
     passive: Annotated[bool, typer.Option("--passive", help="Ignore setpoints.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Of everything random.")] = 0,
     loads: Annotated[str, _option(_GRID, "gaussian, households, or a CSV file of profiles in kW.")] = "gaussian",
-    spread: Annotated[float, _option(_GRID, "Relative standard deviation of Gaussian loads.", min=0, max=1)] = 0.2,
+    spread: Annotated[
+        float | None, _option(_GRID, "Of Gaussian loads, relative. By default 0.2, or 0.05 in grid T.", min=0, max=1)
+    ] = None,
     noise: Annotated[Noise, _option(_GRID, "A µPMU's, or the paper's, which is on currents only.")] = Noise.PMU,
     transformer_class: Annotated[
         float | None, _option(_GRID, "Add the errors of instrument transformers of this class.", min=0.01, max=10)

@@ -21,6 +21,8 @@ _GRIDS: dict[str, Callable[[], Grid]] = {
     "33-meshed": partial(simulator.feeder_33, meshed=True),
     "ieee13": simulator.ieee_13,
 }
+# Grid T runs so near its limits that loads which varied more would leave no room for probing.
+_SPREADS = {"T": 0.05}
 _GENERATED = re.compile(r"(mv|lv)(3?)-(\d{1,9})")
 
 
@@ -55,9 +57,9 @@ def named_grid(name: str, slack: str | None, seed: int) -> Grid | ImportedNetwor
     )
 
 
-def named_loads(name: str, spread: float, grid: Grid) -> Loads:
+def named_loads(name: str, spread: float | None, grid: Grid) -> Loads:
     if name == "gaussian":
-        return Gaussian(spread)
+        return Gaussian(_SPREADS.get(grid.name, Gaussian.spread) if spread is None else spread)
     if name == "households":
         return Households()
     if not Path(name).exists():

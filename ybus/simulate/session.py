@@ -2,9 +2,10 @@
 
 import math
 import re
+import signal
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,7 @@ from ybus.textfiles.decoding import printable, quoted
 _FAST_START = 1_577_836_800.0
 _SLACK_SPREAD = 1e-3
 _PATIENCE_SECONDS = 120.0
+_GATEWAY_SECONDS = 5.0
 # How far ahead of the clock an earlier run may have left the feeder.
 _LEAD_SECONDS = 30.0
 
@@ -46,7 +48,7 @@ class Options:
     reset: bool
     seed: int
     loads: str
-    spread: float
+    spread: float | None
     noise: str
     transformer_class: float | None
     unmetered: list[str]
@@ -85,9 +87,13 @@ def simulate(client: Client, options: Options) -> str:
         paced, obey = not options.fast, not options.passive
         loop = Loop(client, feeder, simulation, definition, send, paced=paced, obey=obey, changes=changes)
         _tell(f"feeder {feeder}, {len(grid.nodes)} nodes: watch it at {client.url}/, and stop with Ctrl-C")
-        with suppress(KeyboardInterrupt):
+        stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        try:
             run_with_progress(loop, options.steps, after)
-        client.patience = 0
+        except KeyboardInterrupt:
+            client.patience = 0
+        if options.c37118 is not None:
+            _await_gateway(client, feeder, simulation.t - 1.5 / options.rate)
         return summary(loop, after)
 
 
@@ -163,6 +169,13 @@ def _sender(stack: ExitStack, client: Client, feeder: str, definition: dict[str,
     _tell(f"the meters are waiting for: ybus gateway {options.gateway_config}")
     devices.wait_for_clients()
     return devices.publish
+
+
+def _await_gateway(client: Client, feeder: str, t: float) -> None:
+    """Give the last frames a moment to pass through the gateway, so that the summary counts them."""
+    deadline = time.monotonic() + _GATEWAY_SECONDS
+    while (client.counters(feeder, fresh=True)["t"] or 0) < t and time.monotonic() < deadline:
+        time.sleep(0.1)
 
 
 def _start_time(client: Client, feeder: str, options: Options) -> float:

@@ -1,6 +1,9 @@
 import json
 import re
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower
@@ -8,7 +11,7 @@ import pandapower.networks
 import pytest
 
 from simulator import feeder_33, grid_d, ieee_13
-from tests.servers import free_port, ybus
+from tests.servers import environment, eventually, free_port, ybus
 from tests.shared import shared_path
 from ybus.refusal import Refusal
 
@@ -68,6 +71,37 @@ def test_a_paced_run_keeps_to_the_clock_and_a_second_run_carries_on(simulate, cl
         simulate("mv-5", "--fast", "--steps", 1000)
     with pytest.raises(Refusal, match="use --reset"):
         simulate("T", "--steps", 1)
+
+
+def test_simulated_meters_reach_the_service_through_the_gateway(simulate, client, feeder, tmp_path):
+    config = tmp_path / "gateway.toml"
+
+    def start_gateway():
+        eventually(lambda: config.exists() and config.read_text())
+        return subprocess.Popen([sys.executable, "-m", "ybus", "gateway", config], env=environment())
+
+    with ThreadPoolExecutor() as pool:
+        gateway = pool.submit(start_gateway)
+        try:
+            simulate(
+                "D",
+                "--c37118",
+                0,
+                "--gateway-config",
+                config,
+                "--rate",
+                100,
+                "--steps",
+                100,
+                "--passive",
+                "--noise",
+                "paper",
+            )
+            eventually(lambda: client.admittance(feeder, fresh=True).samples == 100)
+        finally:
+            gateway.result().terminate()
+            gateway.result().wait()
+    assert grid_d().relative_error(client.admittance(feeder).matrix) < 0.01
 
 
 def test_a_pandapower_network_comes_back_within_the_reported_uncertainty(run, simulate, client, feeder, tmp_path):
