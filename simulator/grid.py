@@ -89,7 +89,7 @@ class Line:
     def impedance(self) -> ComplexArray:
         """The series impedance between the two buses as a matrix, whether the line is closed or not."""
         z = np.asarray(self.z, complex) * self.ratio
-        return z * np.eye(len(self.phases) or 1) if z.ndim == 0 else z
+        return np.diag(np.full(len(self.phases) or 1, z, complex)) if z.ndim == 0 else np.asarray(z, complex)
 
     @property
     def admittance(self) -> ComplexArray:
