@@ -26,7 +26,7 @@ def least_squares_estimate(network: Network, admittance: ComplexArray, reference
             )
             problems = (*problems, Problem("least_squares_poor", detail))
     lines = tuple(_line(network, admittance, line) for line in reference.lines)
-    return Estimate(admittance, reference.status, problems, expected, lines, reference.series, expected)
+    return replace(reference, admittance=admittance, expected_error=expected, problems=problems, lines=lines)
 
 
 def _line(network: Network, admittance: ComplexArray, line: LineEstimate) -> LineEstimate:

@@ -66,11 +66,7 @@ class SeriesEstimate:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The grid as it is now. `expected_error` is the RMS of ‖Ŷ − Y‖ / ‖Y‖, or None while it cannot be told.
-
-    `sensitivity_error` is the same for the impedance matrix, which says how voltages answer currents. Unlike Y, it is
-    hardly touched by a very short or idle line.
-    """
+    """The grid as it is now. `expected_error` is the RMS of ‖Ŷ − Y‖ / ‖Y‖, or None while it cannot be told."""
 
     admittance: ComplexArray
     status: Status
@@ -78,7 +74,6 @@ class Estimate:
     expected_error: float | None
     lines: tuple[LineEstimate, ...]
     series: tuple[SeriesEstimate, ...] = ()
-    sensitivity_error: float | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from estimator.ml.calibration import calibrate, exceeds_declared
-from estimator.ml.candidates import Trials, promising_pairs, try_lines
+from estimator.ml.candidates import Trials, chords, promising_pairs, try_lines
 from estimator.ml.fit import Fit
 from estimator.ml.misfit import NEGLIGIBLE, Split
 from estimator.ml.model import Pair
@@ -28,10 +28,16 @@ class Assessment:
         return [pair for pair in self.model.layout.declared if pair not in present]
 
     @cached_property
+    def chords(self) -> dict[Pair, int]:
+        return chords(self.model, self.topology) if self.model.layout.network.blind else {}
+
+    @cached_property
     def trials(self) -> Trials:
-        """The absent lines, then those of all other pairs of buses that the residuals point to most."""
-        excluded = [*self.model.active(self.topology), *self.absent]
-        return try_lines(self.fit, self.absent + promising_pairs(self.fit, _SUSPECTED_PAIRS, excluded))
+        """The absent lines, then the `chords`, then the other pairs of buses that the residuals point to most."""
+        tried = [*self.absent, *self.chords]
+        return try_lines(
+            self.fit, tried + promising_pairs(self.fit, _SUSPECTED_PAIRS, [*self.model.active(self.topology), *tried])
+        )
 
     @cached_property
     def states(self) -> LineStates:
@@ -52,7 +58,11 @@ class Assessment:
         return not any(split.misfit for split in self.splits) and self.missing_line is None
 
     @cached_property
+    def may_hide_misfit(self) -> bool:
+        """Until there are three samples for each signal, a misfit can pass for extra noise."""
+        return not self.split.complete and exceeds_declared(self.fit, self.split)
+
+    @property
     def conclusive(self) -> bool:
-        """Whether the model has been put to the test. Until there are three samples for each signal, a misfit
-        could pass for extra noise."""
-        return self.fit.count >= _FEWEST_SAMPLES and (self.split.complete or not exceeds_declared(self.fit, self.split))
+        """Whether the model has been put to the test."""
+        return self.fit.count >= _FEWEST_SAMPLES and not self.may_hide_misfit

@@ -5,6 +5,7 @@ fails it starts from far too many lines and removes them, since loops cannot be 
 has bent itself around all of them.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from estimator.arrays import RealArray
 from estimator.ml.assessment import Assessment
-from estimator.ml.candidates import promising_pairs, try_lines
+from estimator.ml.candidates import chords, promising_pairs, try_lines
 from estimator.ml.evidence import Evidence
 from estimator.ml.fit import Fit, optimise
 from estimator.ml.model import GROUND, Layout, Model, Pair
@@ -28,6 +29,8 @@ _EXCLUDED = chi_square(1, 1e-6)
 # A slide's cost is exact only in a tree, so among loops one that comes this close is refitted.
 _CLOSE_RIVAL = 4 * _EXCLUDED
 _MOST_REFITTED_RIVALS = 12
+# A line that would carry half of the current cannot pass this bound without being found.
+_CHORD_SHARE = 0.75
 _ROUNDS = 12
 # Up to this many nodes every pair of buses is tried at once. Larger feeders need samples enough to tell neighbours.
 _MOST_NODES_FULLY_TRIED = 16
@@ -35,7 +38,7 @@ SAMPLES_A_NODE = 10
 # The search for loops is cubic in the nodes at each of hundreds of steps.
 _MOST_NODES_WITH_LOOPS = 130
 _NEIGHBOURS = (4, 6)
-_TRIED_CONDUCTORS = 240
+_TRIED_CONDUCTORS = 160
 
 
 def learn(layout: Layout, noise: ChannelNoise, evidence: Sequence[Evidence], *, thorough: bool) -> Assessment:
@@ -80,10 +83,29 @@ def is_unique(assessment: Assessment) -> bool:
     proved = assessment.states.closed[lines] | ~fit.model.never_switched[lines]
     if not proved.all() or activity_costs(fit).max() > _EXCLUDED:
         return False
+    is_tree = len(lines) < len(fit.model.layout.network.buses)
+    if not (is_tree or _excludes_chords(assessment)):
+        return False
     close = [slide for slide in slides(fit) if slide.cost < _CLOSE_RIVAL]
-    if len(lines) < len(fit.model.layout.network.buses):
+    if is_tree:
         return all(slide.cost > _EXCLUDED for slide in close)
     return len(close) <= _MOST_REFITTED_RIVALS and all(score(_after(fit, [s])) - score(fit) > _EXCLUDED for s in close)
+
+
+def _excludes_chords(assessment: Assessment) -> bool:
+    """Whether no triangle can be hiding. A feeder that has loops at all must show this, where a tree is believed.
+
+    No samples can reveal a line that bypasses a bus with two lines and no current of its own.
+    """
+    model, residuals = assessment.model, assessment.split.residuals
+    n, degree = model.layout.n, Counter(bus for pair in model.active(assessment.topology) for bus in pair)
+    injecting = residuals.evidence.power[n:] > 10 * (np.abs(residuals.roots[:, n:]) ** 2).sum(axis=0)
+    loaded = set(model.layout.network.node_bus[injecting].tolist())
+    shares = assessment.states.largest_share[len(model.branches) :]
+    return all(
+        share < _CHORD_SHARE or (degree[bus] == 2 and bus not in loaded)
+        for bus, share in zip(assessment.chords.values(), shares, strict=False)
+    )
 
 
 def _may_have_loops(fit: Fit) -> bool:
@@ -116,7 +138,8 @@ def _additions(fit: Fit) -> list[Pair]:
     """The few further lines that would explain most."""
     count = _TRIED_CONDUCTORS // len(fit.model.layout.slots) ** 2
     lines = [pair for pair in fit.model.branches.pairs if pair[1] > GROUND]
-    trials = try_lines(fit, promising_pairs(fit, count, lines))
+    near = [pair for pair in chords(fit.model, fit.evidence[0].topology) if pair not in lines]
+    trials = try_lines(fit, near + promising_pairs(fit, count, lines + near))
     significant = trials.significant()
     return [trials.pairs[index] for index in np.argsort(-trials.gain)[:3] if significant[index]]
 
@@ -135,7 +158,7 @@ def _slide(fit: Fit) -> Fit:
         paying, busy = [], set[int]()
         for slide in slides(fit):
             buses = {bus for pair in (*slide.pairs, fit.model.branches.pairs[slide.rail]) for bus in pair}
-            if slide.cost < -1 and not buses & busy:
+            if slide.cost < -3 and not buses & busy:
                 paying.append(slide)
                 busy |= buses
         attempts = ([paying] if len(paying) > 1 else []) + [[slide] for slide in paying[:2]]

@@ -6,7 +6,7 @@ currents, and any one bus's voltages or currents that stand out.
 
 import numpy as np
 
-from estimator.arrays import RealArray
+from estimator.arrays import BoolArray, RealArray
 from estimator.ml.fit import Fit, optimise
 from estimator.ml.misfit import Split
 from estimator.ml.noise import ChannelNoise
@@ -38,6 +38,8 @@ def calibrate(fit: Fit) -> tuple[Fit, Split]:
 def noise_problems(fit: Fit, split: Split) -> list[Problem]:
     network = fit.model.layout.network
     ratio = np.sqrt(_ratio_to_declared(fit))
+    if (ratio == 1).all():
+        return []
     weight = (_shares(fit, split) * _leverage(split)).sum(axis=1)
     problems, kinds, usual = [], [], np.ones_like(ratio)
     for name, member in zip(_KIND_NAMES, _kinds(len(network.nodes)), strict=True):
@@ -49,9 +51,10 @@ def noise_problems(fit: Fit, split: Split) -> list[Problem]:
     if kinds:
         detail = f'{", ".join(kinds)}; the uncertainties follow the samples, and "noise" should be corrected'
         problems.append(Problem("noise_mismatch", detail))
-    for (bus, quantity), member in zip(_meter_names(network), _meters(network), strict=True):
-        share = weight[:, member].sum()
-        standing_out = (weight * ratio / usual)[:, member].sum() / share if share > 0.2 else 1
+    meters = _meters(network)
+    share = meters @ weight.sum(axis=0)
+    relative = np.where(share > 0.2, meters @ (weight * ratio / usual).sum(axis=0) / np.maximum(share, 0.2), 1)
+    for (bus, quantity), standing_out in zip(_meter_names(network), relative.tolist(), strict=True):
         if not 1 / _REPORTED_BUS_RATIO < standing_out < _REPORTED_BUS_RATIO:
             detail = (
                 f'the {quantity} at bus "{bus}" is {standing_out:.2g} times as noisy as its declaration and the other '
@@ -116,15 +119,16 @@ def _leverage(split: Split) -> RealArray:
     return np.asarray((split.residuals.noise_response**2).sum(axis=2))
 
 
-def _kinds(nodes: int) -> np.ndarray:
+def _kinds(nodes: int) -> BoolArray:
     """Shape (6, 3, 2n): the variances that each of `_KIND_NAMES` covers."""
     quantity = np.repeat(np.eye(2, dtype=bool), nodes, axis=1)
     return (np.eye(3, dtype=bool)[:, None, :, None] & quantity[None, :, None, :]).reshape(6, 3, 2 * nodes)
 
 
-def _meters(network: Network) -> np.ndarray:
+def _meters(network: Network) -> BoolArray:
     """Shape (2 × buses, 2n): each bus's voltage channels, then each bus's current channels."""
-    return np.kron(np.eye(2, dtype=bool), np.arange(len(network.buses))[:, None] == network.node_bus)
+    meter = np.concatenate([network.node_bus, network.node_bus + len(network.buses)])
+    return np.asarray(np.arange(2 * len(network.buses))[:, None] == meter)
 
 
 def _meter_names(network: Network) -> list[tuple[str, str]]:

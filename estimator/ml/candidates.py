@@ -1,7 +1,9 @@
 """What a line that is not in the model would explain: score tests, with every other parameter free to adapt."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -64,6 +66,19 @@ def promising_pairs(fit: Fit, count: int, excluded: Collection[Pair]) -> list[Pa
         spread = pair_differences(voltages @ voltages.conj().T) * pair_differences(whitener @ whitener.conj().T)
         scores += np.abs(pull) ** 2 / (np.abs(spread) + 1e-30)
     return best_pairs(fit.model.layout, scores, count, excluded)
+
+
+def chords(model: Model, topology: int) -> dict[Pair, int]:
+    """The pairs of buses two lines apart, each with the bus between.
+
+    A line there is so like the two that it bypasses that `promising_pairs` overlooks it.
+    """
+    active, neighbours, present = model.active(topology), defaultdict(list), model.layout.present
+    for a, b in active:
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    found = {pair: bus for bus, around in neighbours.items() for pair in combinations(sorted(around), 2)}
+    return {(a, b): bus for (a, b), bus in found.items() if (a, b) not in active and (present[a] & present[b]).any()}
 
 
 def pair_differences(matrix: ComplexArray) -> ComplexArray:

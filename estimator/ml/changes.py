@@ -1,6 +1,6 @@
 """Deciding what suspect samples mean: a switched line, drift, or nothing that fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import product
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from estimator.arrays import RealArray
 from estimator.ml.candidates import best_pairs, pair_differences
-from estimator.ml.evidence import Evidence
 from estimator.ml.hypotheses import Hypothesis, drifting, switching
 from estimator.ml.model import Pair, invert, size
 from estimator.ml.operations import operations
@@ -50,28 +49,28 @@ def explain(screen: Screen, *, sudden: bool) -> Finding:
     """Explain the evidence that this screen was built on. `sudden` says that it stood out within a few samples."""
     judge, evidence = screen.judge, screen.residuals.evidence
     limit = 1.15 * chi_square(round(evidence.count * screen.residuals.dimension), 1e-6)
+    drift = drifting(judge, evidence)
+    drifted = _screen_under(drift, screen)
+    may_drift = drift.cost < limit and not drifted.alarmed
+    # Lines need not be tried whose free currents leave more than drift does.
+    ceiling = drifted.error @ drifted.error + drift.score - drift.cost + 3 * MARGIN if may_drift else np.inf
     fitting: list[Hypothesis] = []
-    for together in (1, 2):
+    for together in (1, 2) if sudden or not may_drift else (1,):
         tried = [
             switching(judge, evidence, chosen)
-            for pairs in _shortlist(screen, together)
+            for pairs in _shortlist(screen, together, min(screen.limit, ceiling - together * MARGIN))
             for chosen in product(*(operations(judge.model, evidence.topology, p, every=together == 1) for p in pairs))
         ]
         fitting = sorted(
             (h for h in tried if h.cost < limit and _is_physical(h, screen, sudden)), key=lambda h: h.score
         )
-        if fitting and not _leaves_alarm(fitting[0], screen):
+        if fitting and not _screen_under(fitting[0], screen).alarmed:
             break
         fitting = []
-    drift = drifting(judge, evidence)
     if not fitting:
-        return (
-            Finding(Verdict.DRIFT, drift)
-            if drift.cost < limit and not _leaves_alarm(drift, screen)
-            else Finding(Verdict.UNEXPLAINED)
-        )
+        return Finding(Verdict.DRIFT, drift) if may_drift else Finding(Verdict.UNEXPLAINED)
     best = fitting[0]
-    if drift.cost < limit and drift.score < best.score + MARGIN:
+    if may_drift and drift.score < best.score + MARGIN:
         if drift.score > best.score:
             return Finding(Verdict.UNCERTAIN, best, (drift,))
         return Finding(Verdict.DRIFT if drift.score < best.score - MARGIN else Verdict.UNCERTAIN, drift)
@@ -80,15 +79,12 @@ def explain(screen: Screen, *, sudden: bool) -> Finding:
     return Finding(Verdict.LOCATED if prompt and not rivals else Verdict.UNCERTAIN, best, rivals)
 
 
-def _leaves_alarm(hypothesis: Hypothesis, screen: Screen) -> bool:
-    evidence = screen.residuals.evidence
-    return Screen(
-        hypothesis.judge, Evidence(evidence.rows, evidence.count, evidence.known, hypothesis.topology), screen.rate
-    ).alarmed
+def _screen_under(hypothesis: Hypothesis, screen: Screen) -> Screen:
+    return Screen(hypothesis.judge, replace(screen.residuals.evidence, topology=hypothesis.topology), screen.rate)
 
 
-def _shortlist(screen: Screen, together: int) -> list[tuple[Pair, ...]]:
-    """The sets of lines that explain the summed residual when each may carry any current at all."""
+def _shortlist(screen: Screen, together: int, ceiling: float) -> list[tuple[Pair, ...]]:
+    """The sets of lines that explain the summed residual when each may carry any current, to below the `ceiling`."""
     pairs = screen.watched + _blind_candidates(screen)
     signatures = screen.signatures(pairs, charging=screen.judge.model.layout.network.structure == "symmetric")
     left = _left_after(signatures, screen.error)
@@ -109,7 +105,7 @@ def _shortlist(screen: Screen, together: int) -> list[tuple[Pair, ...]]:
             firsts = seconds - firsts
     ranked = sorted(found, key=lambda indices: found[indices])[: 2 * _SHORTLIST]
     # An exact hypothesis can only cost more than its free currents do, so the rest cannot come within the margin.
-    close = [s for s in ranked if found[s] < min(screen.limit, found[ranked[0]] + 4 * MARGIN)]
+    close = [s for s in ranked if found[s] < min(ceiling, found[ranked[0]] + 4 * MARGIN)]
     equal = sum(found[s] < found[ranked[0]] + 1e-3 for s in close)
     return [tuple(pairs[index] for index in sorted(indices)) for indices in close[: max(_SHORTLIST, equal)]]
 

@@ -64,12 +64,14 @@ def prepare(network: Network, v: ComplexArray, i: ComplexArray) -> ComplexArray:
     """
     n = len(network.nodes)
     samples = np.hstack([v, i])
-    samples[~(np.isfinite(samples) & network.metered)] = np.nan
+    samples[:, ~network.metered] = np.nan
     samples[:, n:][:, network.junction] = 0
-    live = np.abs(samples[:, :n]) >= DEAD_VOLTAGE
-    reference = np.argmax(live * (1 + np.isin(np.arange(n), network.slack_nodes)), axis=1)
+    live = v.real**2 + v.imag**2 >= DEAD_VOLTAGE**2
+    live &= network.metered[:n]
+    slack = network.slack_nodes[0]
+    reference = np.where(live[:, slack], slack, live.argmax(axis=1))
     phasor = samples[np.arange(len(samples)), reference] / network.flat_voltage[reference]
-    samples *= np.exp(-1j * np.angle(np.nan_to_num(phasor)))[:, None]
+    samples *= np.exp(-1j * np.angle(np.where(np.isnan(phasor), 1, phasor)))[:, None]
     if not live.all():
         current = np.nan_to_num(np.abs(samples[:, n:]))
         idle = current <= np.maximum(_DEAD_CURRENT_SHARE * current.max(axis=1, keepdims=True), _DEAD_CURRENT)

@@ -20,7 +20,7 @@ def fresh_debt(heard: BoolArray) -> IntArray:
 
 def after_samples(debt: IntArray, present: BoolArray, count: int = 1) -> IntArray:
     """Each channel's debt after `count` samples that have the `present` channels."""
-    return np.clip(debt + count * np.where(present, -1, _COST_OF_A_GAP), 0, _SILENT_AT)
+    return np.where(present, np.maximum(debt - count, 0), np.minimum(debt + count * _COST_OF_A_GAP, _SILENT_AT))
 
 
 def still_heard(debt: IntArray, heard: BoolArray) -> BoolArray:

@@ -91,7 +91,11 @@ class LineValues:
     def line(self, pair: Pair, state: LineState, record: RecordCheck | None) -> LineEstimate:
         layout, branch = self._layout, self._active.get(pair)
         slots = layout.line_slots(pair)
-        inside, names, phases = np.ix_(slots, slots), layout.names(pair), "".join(layout.slots[s] for s in slots)
+        inside, names, phases = (
+            ... if len(layout.slots) == 1 else np.ix_(slots, slots),
+            layout.names(pair),
+            "".join(layout.slots[s] for s in slots),
+        )
         if branch is None or state == "open":
             zero = np.zeros((len(slots),) * 2)
             return LineEstimate(

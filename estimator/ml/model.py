@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -54,8 +54,9 @@ class Branches:
     @cached_property
     def entries(self) -> tuple[IntArray, IntArray, IntArray]:
         """The branch, row and column of each complex parameter: the upper triangles, branch by branch."""
-        branch, row, column = np.nonzero(np.triu(self.phases[:, :, None] & self.phases[:, None, :]))
-        return branch, row, column
+        row, column = upper_triangle(self.phases.shape[1])
+        branch, entry = np.nonzero(self.phases[:, row] & self.phases[:, column])
+        return branch, row[entry], column[entry]
 
     def matrices(self, values: ComplexArray) -> ComplexArray:
         """Symmetric matrices from one value for each of `entries`."""
@@ -63,6 +64,13 @@ class Branches:
         matrices = np.zeros_like(self.y)
         matrices[branch, row, column] = matrices[branch, column, row] = values
         return matrices
+
+
+@cache
+def upper_triangle(slots: int) -> tuple[IntArray, IntArray]:
+    """The rows and columns of a branch's parameters."""
+    row, column = np.triu_indices(slots)
+    return row, column
 
 
 def charging_ends(pair: Pair) -> list[Pair]:
@@ -110,6 +118,8 @@ class Layout:
 
     def line_slots(self, pair: Pair) -> list[int]:
         """A line's slots, in the order in which its phases were declared."""
+        if len(self.slots) == 1:
+            return [0]
         if line := self.declared.get(pair):
             return [self.slots.index(phase) for phase in self.network.line_phases(line) or [""]]
         return [int(slot) for slot in np.flatnonzero(self.present[pair[0]] & self.present[pair[1]])]
@@ -191,7 +201,7 @@ class Model:
     @cached_property
     def parameter_blocks(self) -> IntArray:
         """Shape (B, 2q): each branch's real parameters by their place in the upper triangle, or −1 if unused."""
-        row, column = np.triu_indices(self.branches.phases.shape[1])
+        row, column = upper_triangle(self.branches.phases.shape[1])
         used = np.repeat(self.branches.phases[:, row] & self.branches.phases[:, column], 2, axis=1)
         return np.where(used, np.cumsum(used).reshape(used.shape) - 1 + 2 * len(self.gains), -1)
 
@@ -209,7 +219,8 @@ class Model:
 
     def across(self, at_nodes: ComplexArray) -> ComplexArray:
         """Differences along each slot of each branch, shape (B, m, r), of values of shape (n, r)."""
-        grounded = np.vstack([at_nodes, np.zeros((1, at_nodes.shape[1]))])
+        grounded = np.zeros((len(at_nodes) + 1, at_nodes.shape[1]), complex)
+        grounded[:-1] = at_nodes
         return np.asarray(grounded[self.terminals[0]] - grounded[self.terminals[1]])
 
     def conducting(self, topology: int, dead: BoolArray | None = None) -> BoolArray:
@@ -233,6 +244,8 @@ class Model:
         return reduction
 
     def effective(self, conducting: BoolArray) -> ComplexArray:
+        if conducting.shape[1] == 1:
+            return np.asarray(self.branches.y * conducting[:, :, None])
         reduction = self.reduction(conducting)
         return np.asarray(reduction @ self.branches.y @ reduction.mT)
 
@@ -249,7 +262,7 @@ class Model:
 
     def impedance(self, topology: int) -> ComplexArray:
         """The voltages that unit currents raise with the slack held at zero, with the ground as node n."""
-        free = np.setdiff1d(np.arange(self.layout.n), self.layout.network.slack_nodes)
+        free = np.flatnonzero(self.layout.network.node_bus != self.layout.slack)
         series = self.stamp(self.effective(self.closed[topology] & self.branches.is_line[:, None]))
         impedance = np.zeros((self.layout.n + 1,) * 2, complex)
         impedance[np.ix_(free, free)] = np.linalg.inv(series[np.ix_(free, free)] + _LEAK * np.eye(len(free)))

@@ -11,7 +11,7 @@ the size of that noise, where the likelihood alone would put it anywhere up to i
 import numpy as np
 
 from estimator.arrays import RealArray
-from estimator.ml.model import Model, invert, size
+from estimator.ml.model import Model, invert, size, upper_triangle
 from estimator.ml.uncertainty import congruence_slopes
 
 # IEC 61869: class c allows a ratio error of c %, and at class 0.2 an angle of 10 minutes. Errors are taken as
@@ -31,7 +31,7 @@ class Prior:
         self._weight = np.where(branches.is_line, 4 / np.maximum(size(record, branches.phases), 1e-100), 1)
         self._weight /= branches.tolerance
         deviations = self._weight[:, None, None] * np.where(line, record / 2 - self._kernel, branches.y)
-        row, column = np.triu_indices(branches.phases.shape[1])
+        row, column = upper_triangle(branches.phases.shape[1])
         self._deviations = deviations[:, row, column]
         self._used = branches.phases[:, row] & branches.phases[:, column]
         accuracy = model.layout.network.transformer_class or 1

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import ComplexArray, RealArray
 from estimator.ml.assessment import Assessment
 from estimator.ml.fit import Fit, optimise
-from estimator.ml.model import Layout, Pair, invert
+from estimator.ml.model import Layout, Pair, invert, upper_triangle
 from estimator.ml.quantiles import chi_square
 from estimator.ml.uncertainty import congruent, real_slopes
 from estimator.results import RecordCheck
@@ -54,7 +54,7 @@ def with_records(assessment: Assessment, checks: dict[Pair, RecordCheck]) -> Fit
 
 def _check(layout: Layout, pair: Pair, z: ComplexArray, block: RealArray) -> RecordCheck:
     line, slots = layout.declared[pair], layout.line_slots(pair)
-    row, column = np.triu_indices(len(z))
+    row, column = upper_triangle(len(z))
     used = np.isin(row, slots) & np.isin(column, slots)
     if np.ndim(line.z) == 0:  # type: ignore[arg-type]
         # One number is the positive-sequence impedance: the mean self impedance less the mean mutual one.

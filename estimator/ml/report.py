@@ -18,7 +18,7 @@ from estimator.ml.noise import ChannelNoise
 from estimator.ml.records import check_records, with_records
 from estimator.ml.series import series_estimates
 from estimator.ml.tracker import Tracker
-from estimator.ml.uncertainty import matrix_variance, sensitivity_error
+from estimator.ml.uncertainty import matrix_variance
 from estimator.ml.warmup import WARMUP
 from estimator.ml.wiring import imbalance_problems, scale_problems, wiring_problems
 from estimator.results import Estimate, LineState, Problem, Status
@@ -70,14 +70,11 @@ class Report:
         if consistent:
             vague = [p for p, line in zip(states, lines, strict=True) if line.state == "closed" and not line.determined]
             problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1)
-        expected = sensitivity = None
-        if consistent and (sound or not layout.network.blind):
+        expected = None
+        if sound or (consistent and not layout.network.blind and not assessment.may_hide_misfit):
             variance = matrix_variance(fit.model, fit.covariance, fit.model.closed[topology])
-            sensitivity = sensitivity_error(fit.model, fit.covariance, topology)
             expected = float(np.sqrt(variance) / max(np.linalg.norm(admittance), 1e-30))
-        return Estimate(
-            admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology), sensitivity
-        )
+        return Estimate(admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology))
 
     def _faults(self, assessment: Assessment) -> Iterator[Problem]:
         layout, evidence = self._layout, assessment.fit.evidence[0]

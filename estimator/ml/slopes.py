@@ -93,7 +93,7 @@ class Slopes:
 def real_products(hermitian: ComplexArray, pseudo: ComplexArray) -> RealArray:
     """The inner products of Re(δ J), by the real and imaginary parts of δ, from Σ conj(J) J′ and Σ J J′."""
     plus, minus = (hermitian + pseudo) / 2, (hermitian - pseudo) / 2
-    products = np.empty((2 * plus.shape[0], 2 * plus.shape[1]))
-    products[::2, ::2], products[::2, 1::2] = plus.real, -plus.imag
-    products[1::2, ::2], products[1::2, 1::2] = minus.imag, minus.real
+    products = np.empty((*plus.shape[:-2], 2 * plus.shape[-2], 2 * plus.shape[-1]))
+    products[..., ::2, ::2], products[..., ::2, 1::2] = plus.real, -plus.imag
+    products[..., 1::2, ::2], products[..., 1::2, 1::2] = minus.imag, minus.real
     return products

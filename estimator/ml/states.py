@@ -5,7 +5,7 @@ import numpy as np
 from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.ml.candidates import Trials
 from estimator.ml.fit import Fit
-from estimator.ml.model import size
+from estimator.ml.model import ISLAND_IMPEDANCE, size
 from estimator.ml.quantiles import chi_square
 from estimator.ml.uncertainty import current_covariance, own_current_variance
 
@@ -21,7 +21,8 @@ class LineStates:
     `closed`: it carries a current that neither noise nor another path can explain.
     `faint`: its current is proved smaller than any line of at most `z_max` would carry.
     `idle`: its current is lost in the noise. `noise_share`: that noise's share on its weakest phase.
-    `hidden`: the meters do not determine its current. `dead`: it has no voltage at either end.
+    `hidden`: the meters do not determine its current.
+    `largest_share`: for a line on trial, the most that it could take of the current between its ends.
     """
 
     def __init__(self, fit: Fit, trials: Trials, topology: int) -> None:
@@ -48,11 +49,15 @@ class LineStates:
 
         transfer = model.transfer_impedance(topology)
         own = np.einsum("bjbk->bjk", transfer.reshape(len(branches), slots, len(branches), slots))
+        # A line to a dead island would have the whole voltage across it, whatever lies behind.
+        own = np.where(np.abs(own) < ISLAND_IMPEDANCE, own, 0)
         y = np.concatenate([fit.model.branches.y, trials.y])
         blocks = np.concatenate([fit.model.blocks(fit.covariance), trials.covariance])
         current, variance = np.abs(np.einsum("bjk,bkl,bjl->b", y, gram, y.conj())), own_current_variance(blocks, gram)
         least = np.einsum("bjj->b", gram).real / (model.layout.network.z_max + size(own, branches.phases)) ** 2
         self.faint: BoolArray = branches.is_line & (np.sqrt(current) + np.sqrt(_BOUND * variance) < np.sqrt(least))
+        whole = np.einsum("bjj->b", gram).real / (size(own, branches.phases) ** 2 + 1e-100)
+        self.largest_share: RealArray = (np.sqrt(current) + np.sqrt(_BOUND * variance)) / np.sqrt(whole + 1e-100)
         self.needed: BoolArray = current > _PROOF * variance
         self.needed[:fitted] |= _carries_a_known_current(fit, present.voltages, transfer[: fitted * slots], topology)
         self.needed &= ~self.idle

@@ -28,6 +28,8 @@ MOST_SUSPECTS = 256
 LASTING_SAMPLES, LASTING_SECONDS = 16, 0.5
 # A change that stands out within this many samples is sudden.
 _SUDDEN_RUN = 4
+# The numbers of suspects at which they are weighed again, unless something new has happened.
+_REVIEWS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, MOST_SUSPECTS)
 _ANCHOR = 16
 _REFIT_GROWTH, _SHORTEST_INTERVAL, _LONGEST_INTERVAL, _INTERVAL_IN_DOUBT = 0.5, 16, 4096, 1024
 
@@ -70,7 +72,11 @@ class Tracker:
         arrived = Window.of(t, samples)
         live = (arrived.values[:, : self.layout.n] != 0).any(axis=1)
         self.blackout = not live[-1]
-        arrived = arrived if live.all() else arrived[live]
+        self._take(arrived if live.all() else arrived[live])
+        events, self._events = self._events, []
+        return events
+
+    def _take(self, arrived: Window) -> None:
         while len(arrived):
             if self.knowledge is None:
                 taken = self._warm_up(arrived)
@@ -80,8 +86,6 @@ class Tracker:
                 taken = self._watch(arrived[: max(min(WINDOW - len(self.window), self.due - self.age), 1)])
             arrived = arrived[taken:]
             self._keep_schedule()
-        events, self._events = self._events, []
-        return events
 
     def assess(self) -> Assessment | None:
         """A fit of everything but the suspects. It changes no state."""
@@ -133,10 +137,13 @@ class Tracker:
         if len(self.window) >= WARMUP:
             samples, self.window = self.window, self.window[:0]
             assessment, kept = first_assessment(self.layout, samples.samples, self.false_alarm_rate)
-            self.outliers += int((~kept).sum())
+            end = int(np.flatnonzero(kept)[-1]) + 1
+            self.outliers += int((~kept[:end]).sum())
             pattern = _commonest_pattern(samples[kept])
             self.adopt(Knowledge.of(Memory(Segment.empty(0, pattern)), assessment))
             self._restart(samples[kept], pattern)
+            # Odd samples at the end may be the first of a change.
+            self._take(samples[end:])
         return len(taken)
 
     def _restart(self, samples: Window, pattern: BoolArray) -> None:
@@ -254,9 +261,15 @@ class Tracker:
             return 1
         self.suspects += sample
         count = len(self.suspects)
-        if self.sudden or count % 8 == 0 or count < LASTING_SAMPLES:
+        if count in _REVIEWS or (self.sudden and (count < _SUDDEN_RUN or self._suspects_are_changing())):
             self._decide()
         return 1
+
+    def _suspects_are_changing(self) -> bool:
+        """Whether one of the last two differs from the one before it, so that there is something new to explain."""
+        last = self.suspects[-3:]
+        steps = np.diff(self.screen.errors(last.values * last.measured.all(axis=0)), axis=0) / np.sqrt(2)
+        return bool((self.screen.severity(steps) > 1).any())
 
     def _is_back_to_normal(self, sample: Window) -> bool:
         """Whether the sample passes, and does not even lean the way that the last suspect did."""

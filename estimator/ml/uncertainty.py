@@ -3,12 +3,12 @@
 import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
-from estimator.ml.model import ISLAND_IMPEDANCE, Model
+from estimator.ml.model import Model, upper_triangle
 
 
 def congruence_slopes(factor: ComplexArray) -> ComplexArray:
     """Shape (B, q, q): how the q entries of the upper triangle of K δ Kᵀ depend on those of δ."""
-    row, column = np.triu_indices(factor.shape[1])
+    row, column = upper_triangle(factor.shape[1])
     straight = factor[:, row[:, None], row] * factor[:, column[:, None], column]
     crossed = factor[:, row[:, None], column] * factor[:, column[:, None], row]
     return np.asarray(straight + crossed * (row != column))
@@ -31,7 +31,7 @@ def congruent(blocks: RealArray, factor: ComplexArray) -> RealArray:
 def deviations(blocks: RealArray) -> ComplexArray:
     """Symmetric matrices whose real and imaginary parts are the standard deviations of those parts."""
     slots = int(np.sqrt(blocks.shape[1]))
-    row, column = np.triu_indices(slots)
+    row, column = upper_triangle(slots)
     matrices = np.zeros((len(blocks), slots, slots), complex)
     spread = np.ascontiguousarray(np.sqrt(np.abs(np.diagonal(blocks, axis1=1, axis2=2))))
     matrices[:, row, column] = matrices[:, column, row] = spread.view(complex)
@@ -47,7 +47,7 @@ def hermitian(covariance: RealArray) -> ComplexArray:
 def own_current_variance(blocks: RealArray, drop_gram: ComplexArray) -> RealArray:
     """E Σ|δ d|² for each branch, where `drop_gram` is Σ d dᴴ, shape (B, m, m)."""
     slots = drop_gram.shape[1]
-    row, column = np.triu_indices(slots)
+    row, column = upper_triangle(slots)
     entry = np.zeros((slots, slots), np.intp)
     entry[row, column] = entry[column, row] = np.arange(len(row))
     by_row = hermitian(blocks)[:, entry[:, :, None], entry[:, None, :]]
@@ -73,21 +73,8 @@ def current_covariance(model: Model, covariance: RealArray, drops: ComplexArray)
     return np.asarray(gather @ terms @ gather.T)
 
 
-def matrix_variance(
-    model: Model, covariance: RealArray, conducting: BoolArray, basis: ComplexArray | None = None
-) -> float:
-    """E ‖Ŷ − Y‖², or E ‖Bᵀ (Ŷ − Y) B‖² for a `basis` B."""
-    basis = np.eye(model.layout.n, dtype=complex) if basis is None else basis
-    drops = model.reduction(conducting).mT @ model.across(basis)
-    flat = drops.reshape(-1, basis.shape[1])
-    return float(abs((current_covariance(model, covariance, drops) * (flat @ flat.conj().T)).sum()))
-
-
-def sensitivity_error(model: Model, covariance: RealArray, topology: int) -> float:
-    """The relative RMS error of the impedance matrix, between the buses that inject and are joined to the slack."""
-    impedance = model.impedance(topology)[:-1, :-1]
-    injecting = ~model.layout.network.junction & (np.abs(impedance.diagonal()) < ISLAND_IMPEDANCE)
-    norm = np.linalg.norm(impedance[np.ix_(injecting, injecting)])
-    if not norm:
-        return 0.0
-    return float(np.sqrt(matrix_variance(model, covariance, model.closed[topology], impedance[:, injecting])) / norm)
+def matrix_variance(model: Model, covariance: RealArray, conducting: BoolArray) -> float:
+    """E ‖Ŷ − Y‖²."""
+    incidence = model.reduction(conducting).mT @ model.across(np.eye(model.layout.n, dtype=complex))
+    flat = incidence.reshape(-1, model.layout.n)
+    return float(abs((current_covariance(model, covariance, incidence) * (flat @ flat.conj().T)).sum()))

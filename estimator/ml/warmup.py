@@ -15,18 +15,26 @@ _UNUSUAL = 10
 
 
 def first_assessment(layout: Layout, samples: ComplexArray, rate: float) -> tuple[Assessment, BoolArray]:
-    """A model of the samples, and which of them are not outliers.
+    """A model of the samples, and which of them it rests on.
 
     One wild reading would ruin a fit, so the unusual samples are first left out, and return if the rest predict them.
+    If the fit fails all the same, a line may have switched, and then one half of the samples lies wholly on one side.
     """
-    usual = _usual(samples)
-    assessment = learn(layout, _evidence(samples[usual]))
-    if usual.all():
-        return assessment, usual
-    judge = judge_of(assessment, trusted=is_sound(assessment) and usual.sum() > WARMUP / 2)
-    kept = usual.copy()
-    kept[~usual] = [not Screen(judge, Evidence.of(sample[None], 0), rate).alarmed for sample in samples[~usual]]
-    return (learn(layout, _evidence(samples[kept])) if kept.sum() > usual.sum() else assessment), kept
+    usual, early = _usual(samples), np.arange(len(samples)) < len(samples) // 2
+    assessment, trusted = learn(layout, _evidence(samples[usual])), usual
+    for half in (early, ~early) if len(samples) >= WARMUP and not _passes(assessment) else ():
+        if (usual & half).any() and _passes(rival := learn(layout, _evidence(samples[usual & half]), thorough=False)):
+            assessment, trusted = rival, usual & half
+            break
+    if trusted.all():
+        return assessment, trusted
+    judge, kept = judge_of(assessment, trusted=is_sound(assessment)), trusted.copy()
+    kept[~trusted] = [not Screen(judge, Evidence.of(sample[None], 0), rate).alarmed for sample in samples[~trusted]]
+    return (learn(layout, _evidence(samples[kept])) if kept.sum() > trusted.sum() else assessment), kept
+
+
+def _passes(assessment: Assessment) -> bool:
+    return assessment.consistent and assessment.conclusive
 
 
 def judge_of(assessment: Assessment, *, trusted: bool) -> Judge:
