@@ -115,7 +115,9 @@ class Survey:
             (run.buses, float(np.linalg.norm([run.z.real_std, run.z.imag_std]) / np.linalg.norm(run.z.value)))
             for run in series_estimates(fit, 0)
         )
-        error = np.sqrt(matrix_variance(model, fit.covariance, model.closed[0])) / np.linalg.norm(model.admittance(0))
+        error = np.sqrt(matrix_variance(model, fit.honest_covariance, model.closed[0])) / np.linalg.norm(
+            model.admittance(0)
+        )
         return Forecast(lines, series, None if any(line.relative_std is None for line in lines) else float(error))
 
 

@@ -51,7 +51,7 @@ class Assessment:
 
     @cached_property
     def splits(self) -> list[Split]:
-        return [self.split, *(Split(residuals) for residuals in self.fit.residuals[1:])]
+        return [self.split, *(Split(residuals, self.model.layout.network) for residuals in self.fit.residuals[1:])]
 
     @cached_property
     def consistent(self) -> bool:

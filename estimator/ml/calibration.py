@@ -25,13 +25,13 @@ _KIND_NAMES = ("v_mag", "i_mag", "v_deg", "i_deg", "v_abs", "i_abs")
 
 def calibrate(fit: Fit) -> tuple[Fit, Split]:
     """The fit under the noise that its heaviest evidence shows, and that evidence's split."""
-    split = Split(fit.residuals[0])
+    split = Split(fit.residuals[0], fit.model.layout.network)
     for _ in range(_ROUNDS):
         factor = _correction(fit, split)
         if factor is None:
             break
         fit = optimise(Fit(fit.model, fit.noise.scaled(factor), fit.evidence), 10)
-        split = Split(fit.residuals[0])
+        split = Split(fit.residuals[0], fit.model.layout.network)
     return fit, split
 
 

@@ -41,15 +41,17 @@ def try_lines(fit: Fit, pairs: Sequence[Pair]) -> Trials:
     width = slots * (slots + 1)
     if not pairs:
         return Trials(model, pairs, np.zeros(0), np.zeros((0, slots, slots), complex), np.zeros((0, width, width)))
-    information, gradient = fit.normal_equations_of(model, Prior(model))
-    coupling = fit.factor.whiten(np.column_stack([information[:fitted, fitted:], gradient[:fitted]]))
+    (information, gradient), prior = fit.sample_equations(model), Prior(model).normal_equations()
+    information += prior[0]
+    gradient += prior[1]
+    coupling = fit.sceptical.whiten(information[:fitted, fitted:])
     index = model.parameter_blocks[len(fit.model.branches) :]
     used = index >= 0
     columns = coupling.T[np.where(used, index - fitted, 0)] * used[:, :, None]
     own = model.blocks(information)[len(fit.model.branches) :]
     # The last term is for unused slots, and for lines so like a fitted one that rounding leaves nothing of them.
     left = own - columns @ columns.mT + np.eye(width) * (1e-11 * own + ~used[:, :, None])
-    pull = np.where(used, gradient[index], 0) - columns @ coupling[:, -1]
+    pull = np.where(used, gradient[index] - (fit.factor.solve(gradient[:fitted]) @ information[:fitted])[index], 0)
     covariance = np.linalg.inv(left) * (used[:, :, None] & used[:, None, :])
     step = (covariance @ pull[:, :, None])[:, :, 0]
     scale = max(fit.variance_factor, 1)

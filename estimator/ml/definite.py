@@ -33,6 +33,10 @@ class Definite:
             return right
         return np.asarray(lapack.dtrtrs(self._factor, self._scale[:, None] * right, trans=1)[0])
 
+    def unwhiten(self, right: RealArray) -> RealArray:
+        """The parameters of directions given in the coordinates in which the matrix is the identity."""
+        return np.asarray(self._scale[:, None] * lapack.dtrtrs(self._factor, right)[0])
+
     def inverse(self) -> RealArray:
         if not len(self._scale):
             return np.zeros((0, 0))

@@ -5,18 +5,20 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from estimator.arrays import RealArray
 from estimator.ml.definite import Definite
 from estimator.ml.evidence import Evidence
-from estimator.ml.model import Model, invert
+from estimator.ml.model import WEAK_TOLERANCE, Model, invert
 from estimator.ml.noise import ChannelNoise
 from estimator.ml.priors import Prior
 from estimator.ml.residuals import Residuals
 from estimator.ml.slopes import Slopes
 
-# A fit ends when a further step would lower the cost by less than this: a tenth of a standard deviation in all.
-_CONVERGED = 1e-2
+# A fit ends when a further step would lower the cost by less than this for each parameter: 3 % of a standard deviation.
+_CONVERGED = 1e-3
+_NEGLIGIBLE_SHARE = 0.02
 _DAMPINGS = (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
 
 
@@ -46,7 +48,20 @@ class Fit:
 
     @cached_property
     def normal_equations(self) -> tuple[RealArray, RealArray]:
-        return self.normal_equations_of(self.model, self.prior)
+        """The information matrix, and −½ of the cost's gradient."""
+        information, gradient = self.prior.normal_equations()
+        return information + self._own_sample_equations[0], gradient + self._own_sample_equations[1]
+
+    @cached_property
+    def _own_sample_equations(self) -> tuple[RealArray, RealArray]:
+        return self.sample_equations(self.model)
+
+    @cached_property
+    def sceptical(self) -> Definite:
+        """The information with next to none of the lines' weak priors. These steady a fit, but may prove nothing."""
+        branches = self.model.branches
+        weak = np.append(branches.is_line & (branches.tolerance == WEAK_TOLERANCE), False)[self.model.parameter_branch]
+        return Definite(self._own_sample_equations[0] + self.prior.normal_equations()[0] * np.where(weak, 1e-4, 1))
 
     @cached_property
     def factor(self) -> Definite:
@@ -56,14 +71,30 @@ class Fit:
     def covariance(self) -> RealArray:
         return self.factor.inverse() * max(self.variance_factor, 1)
 
-    def normal_equations_of(self, model: Model, prior: Prior) -> tuple[RealArray, RealArray]:
-        """The information matrix and the descent direction, for this model or one that tries further lines."""
-        information, gradient = prior.normal_equations()
-        sample_information, sample_gradient = self.sample_equations(model)
-        return information + sample_information, gradient + sample_gradient
+    @cached_property
+    def honest_covariance(self) -> RealArray:
+        """The covariance to report. Noise that remains in the corrected channels passes for signal, and where it is
+        all the signal there is, as on a phase with no load, the information that it seems to give is taken out."""
+        information, spurious = self.normal_equations[0], np.zeros_like(self.normal_equations[0])
+        for residuals in self.residuals:
+            count = residuals.evidence.count
+            spurious += (count + 4 * np.sqrt(count)) * Slopes(
+                self.model, residuals, residuals.remaining_noise
+            ).information()
+        scale = 1 / np.sqrt(information.diagonal() + 1e-200)
+        if (
+            not len(scale)
+            or not lapack.dpotrf((information - spurious / _NEGLIGIBLE_SHARE) * scale * scale[:, None])[1]
+        ):
+            return self.covariance
+        shares, directions = np.linalg.eigh(self.factor.whiten(self.factor.whiten(spurious).T))
+        directions = self.factor.unwhiten(directions)
+        from_samples = np.clip(((self._own_sample_equations[0] @ directions) * directions).sum(axis=0), 1e-12, 1)
+        kept = 1 - from_samples + np.maximum(from_samples - shares, 0) ** 2 / from_samples
+        return np.asarray(directions / np.maximum(kept, 1e-12) @ directions.T * max(self.variance_factor, 1))
 
     def sample_equations(self, model: Model) -> tuple[RealArray, RealArray]:
-        """The samples' part of the normal equations."""
+        """The samples' part of the normal equations, for this model or one that tries further lines."""
         information, gradient = np.zeros((model.parameter_count,) * 2), np.zeros(model.parameter_count)
         for residuals in self.residuals:
             slopes = Slopes(model, residuals)
@@ -96,9 +127,9 @@ class Fit:
         return replace(model.with_y(model.branches.y + (change + change.mT) / 2), gains=model.gains + gain_change)
 
 
-def optimise(fit: Fit, iterations: int = 40, *, tolerance: float = _CONVERGED) -> Fit:
+def optimise(fit: Fit, iterations: int = 40, *, tolerance: float = 0) -> Fit:
     """The nearest minimum. The cost never rises."""
-    level = 0
+    level, tolerance = 0, max(tolerance, _CONVERGED * max(fit.model.parameter_count, 1))
     for _ in range(iterations):
         # A model far from the samples needs no polish, and a large sum cannot resolve any.
         enough = max(tolerance * max(fit.variance_factor, 1), 1e-11 * fit.cost)
@@ -106,7 +137,7 @@ def optimise(fit: Fit, iterations: int = 40, *, tolerance: float = _CONVERGED) -
         if better is None:
             break
         level, gained, fit = max(better[0] - 1, 0), fit.cost - better[1].cost, better[1]
-        if gained < enough / 10:
+        if gained < enough:
             break
     return fit
 

@@ -1,17 +1,17 @@
 """Telling a lost frame from a silent meter.
 
 A silent meter's channels are left out of the likelihood, which costs a factor for each set of silent meters. A lost
-frame's are filled in from the model, which costs nothing but counts a little information that is not there. So a channel
-may be filled in for at most one sample in ten, and three in a row.
+frame's are drawn from the model, which costs nothing but counts a little information that is not there. So a channel
+may be filled in for one sample in five, and seven in a row. A silent meter is used again after ten samples.
 """
 
 import numpy as np
 
 from estimator.arrays import BoolArray, IntArray
 
-_COST_OF_A_GAP = 10
-_SILENT_AT = 3 * _COST_OF_A_GAP
-_BACK_AT = _SILENT_AT - _COST_OF_A_GAP
+_COST_OF_A_GAP = 4
+_SILENT_AT = 8 * _COST_OF_A_GAP
+_BACK_AT = _SILENT_AT - 10
 
 
 def fresh_debt(heard: BoolArray) -> IntArray:

@@ -24,8 +24,8 @@ _MISFIT_GONE = 2000
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """`model` and `noise` are the last fit of the `memory`. The `judge` has the same branches, but while the lines are
-    `drifting` it follows the newest samples instead.
+    """`model` and `noise` are the last fit of the `memory`. While the lines are `drifting`, the
+    `judge` follows the newest samples instead.
 
     `searched` is the memory's weight when other starts and other lines were last tried. `doubtful` are the lines
     among which a change could not be placed.
@@ -56,7 +56,6 @@ class Knowledge:
         before = self.memory
         tidy = replace(self, memory=before.committed())._tidied()
         assessment = tidy.assessed(tidy.memory)
-        same_lines = assessment.model.branches.pairs == self.model.branches.pairs
         # More samples cannot bring back a rival that fewer have excluded.
         sound = assessment.consistent and (self.judge.trusted or is_sound(assessment))
         searched = self.searched
@@ -65,16 +64,16 @@ class Knowledge:
                 return fresh, True
             if self.judge.trusted or not 0 < searched < assessment.fit.count < 1.9 * searched:
                 assessment, searched = reconsider(assessment), assessment.fit.count
-                sound, same_lines = is_sound(assessment), False
-        judge, follows = judge_of(assessment, trusted=sound), False
-        if self.drifting and same_lines and before.recent.weight and len(tidy.model.closed) == len(self.model.closed):
+                sound = is_sound(assessment)
+        judge, follows = judge_of(assessment, trusted=sound or self.drifting), False
+        if self.drifting and before.recent.weight and len(tidy.model.closed) == len(self.model.closed):
             recent = before.recent_evidence()
             followed = drifting(self.judge, recent)
-            follows = predicted_cost(judge, recent) > followed.cost + chi_square(assessment.model.parameter_count)
-            judge = followed.judge if follows else replace(judge, trusted=self.judge.trusted)
-        return Knowledge(
-            tidy.memory, assessment.model, assessment.fit.noise, judge, follows, searched, self.doubtful
-        ), False
+            lag = predicted_cost(judge, recent) - followed.cost
+            follows = not sound or lag > chi_square(assessment.model.parameter_count)
+            judge = followed.judge if follows else judge
+        model, noise = assessment.model, assessment.fit.noise
+        return Knowledge(tidy.memory, model, noise, judge, follows, searched, self.doubtful), False
 
     def _tidied(self) -> "Knowledge":
         """Without the topologies that no segment has any more, and with a bounded number of old admittances."""

@@ -48,14 +48,14 @@ def relative_spread(fit: Fit) -> RealArray:
     """The standard deviation of each branch's impedance, over that impedance."""
     branches = fit.model.branches
     impedance = invert(branches.y, branches.phases)
-    spread = deviations(congruent(fit.model.blocks(fit.covariance), impedance))
+    spread = deviations(congruent(fit.model.blocks(fit.honest_covariance), impedance))
     return np.asarray(size(spread, branches.phases) / size(impedance, branches.phases).clip(1e-100))
 
 
 def uninformed(fit: Fit) -> BoolArray:
     """Which branches are known little better than their weak prior has them."""
     model, prior = fit.model, fit.prior.normal_equations(restrained=False)[0]
-    left = np.einsum("bjk,bkj->b", model.blocks(fit.covariance), model.blocks(prior))
+    left = np.einsum("bjk,bkj->b", model.blocks(fit.honest_covariance), model.blocks(prior))
     return np.asarray(left > _UNINFORMED * (model.parameter_blocks >= 0).sum(axis=1))
 
 
@@ -66,20 +66,16 @@ class LineValues:
         model, topology = fit.model, assessment.topology
         branches, conducting = model.branches, model.closed[topology]
         self._layout, self._active = model.layout, model.active(topology)
-        # Noise in a current passes for signal, so a line that carries little is known less well than it seems.
-        inflation = 1 / np.maximum(1 - assessment.states.noise_share[: len(branches), None, None], 0.05)
-        blocks = model.blocks(fit.covariance)
+        blocks = model.blocks(fit.honest_covariance)
         self._y = model.effective(conducting)
         impedance = invert(branches.y, branches.phases)
         self._z = impedance * conducting[:, :, None] * conducting[:, None, :]
-        self._z_spread = deviations(congruent(blocks, impedance)) * inflation
-        relative = relative_spread(fit) * inflation.ravel()
+        self._z_spread = deviations(congruent(blocks, impedance))
+        relative = relative_spread(fit)
         # As the impedance's interval nears zero, the admittance's grows without bound.
         curvature = 1 / np.maximum(1 - 2 * relative[:, None, None] ** 2, 0.1)
         is_closed = assessment.states.closed[: len(branches), None, None]
-        self._y_spread = (
-            deviations(congruent(blocks, model.reduction(conducting))) * inflation * np.where(is_closed, curvature, 1)
-        )
+        self._y_spread = deviations(congruent(blocks, model.reduction(conducting))) * np.where(is_closed, curvature, 1)
 
         plain, states = assessment.fit, assessment.states
         self._uninformed = uninformed(plain) | (states.idle | states.hidden)[: len(branches)]

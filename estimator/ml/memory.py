@@ -47,7 +47,9 @@ class Segment:
         return self._stacking(other.factor, len(other.factor), other.weight, other.squared_weight)
 
     def evidence(self, scale: float) -> Evidence:
-        rows = np.multiply(self.factor, np.sqrt(scale), order="C").view(complex)
+        # While there are fewer samples than columns, the further rows hold only rounding.
+        lengths = np.einsum("ij,ij->i", self.factor, self.factor)
+        rows = np.multiply(self.factor[lengths >= 1e-28 * lengths.max()], np.sqrt(scale), order="C").view(complex)
         return Evidence(rows, self.weight * scale, self.pattern[: rows.shape[1]], self.topology)
 
     def _stacking(self, rows: RealArray, triangular: int, weight: float, squared_weight: float) -> "Segment":

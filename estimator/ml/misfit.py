@@ -9,8 +9,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from estimator.arrays import RealArray
+from estimator.ml.noise import ChannelNoise
 from estimator.ml.quantiles import chi_square
 from estimator.ml.residuals import Residuals
+from estimator.network import Network
 
 # A direction counts as a signal when it stands this far above the noise, in variance.
 _SIGNAL_TO_NOISE = 100
@@ -23,10 +25,10 @@ NEGLIGIBLE = 0.02
 class Split:
     """`along` are the whitened residuals along the signals, strongest first. `rest` stands for `rest_count` samples."""
 
-    def __init__(self, residuals: Residuals) -> None:
+    def __init__(self, residuals: Residuals, network: Network) -> None:
         self.residuals = residuals
         count = residuals.evidence.count
-        basis, self.complete = _signal_basis(residuals, int(count / 3))
+        basis, self.complete = _signal_basis(residuals, ChannelNoise.declared(network), int(count / 3))
         self.along: RealArray = basis.T @ residuals.errors
         self.rest: RealArray = residuals.errors - basis @ self.along
         self.rest_count = count - len(self.along)
@@ -52,15 +54,15 @@ class Split:
         )
 
 
-def _signal_basis(residuals: Residuals, limit: int) -> tuple[RealArray, bool]:
+def _signal_basis(residuals: Residuals, declared: ChannelNoise, limit: int) -> tuple[RealArray, bool]:
     """At most `limit` orthonormal columns that span the signals, and whether they are all there are.
 
     They come from the corrected channels, whose noise is independent of the residuals.
     """
     known = residuals.evidence.known
-    scaled = np.ascontiguousarray(residuals.corrected[:, known] / np.abs(residuals.roots[:, known]).max(axis=0)).view(
-        float
-    )
+    # Noise that was wrongly learnt to be large must not hide the signals that would correct it.
+    noise = np.minimum(np.abs(residuals.roots), np.abs(declared.roots(residuals.evidence))).max(axis=0)
+    scaled = np.ascontiguousarray(residuals.corrected[:, known] / noise[known]).view(float)
     gram = scaled.T @ scaled
     threshold = max(_SIGNAL_TO_NOISE * residuals.evidence.count, 1e-12 * gram.diagonal().max(initial=0))
     if gram.diagonal().max(initial=0) <= threshold:

@@ -27,7 +27,7 @@ def check_records(fit: Fit, topology: int) -> dict[Pair, RecordCheck]:
     if not recorded:
         return {}
     z = invert(model.branches.y, model.branches.phases)
-    blocks = congruent(model.blocks(fit.covariance), z)
+    blocks = congruent(model.blocks(fit.honest_covariance), z)
     return {pair: _check(model.layout, pair, z[branch], blocks[branch]) for pair, branch in recorded.items()}
 
 

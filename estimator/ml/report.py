@@ -69,10 +69,12 @@ class Report:
         status: Status = "inconsistent" if contradicted else "learning" if problems else "settled"
         if consistent:
             vague = [p for p, line in zip(states, lines, strict=True) if line.state == "closed" and not line.determined]
-            problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1)
+            problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1 and assessment.consistent)
         expected = None
         if sound or (consistent and not layout.network.blind and not assessment.may_hide_misfit):
-            variance = matrix_variance(fit.model, fit.covariance, fit.model.closed[topology])
+            variance = matrix_variance(fit.model, fit.honest_covariance, fit.model.closed[topology])
+            if knowledge is not None and drifting:
+                variance += np.linalg.norm(knowledge.judge.model.admittance(topology) - admittance) ** 2
             expected = float(np.sqrt(variance) / max(np.linalg.norm(admittance), 1e-30))
         return Estimate(admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology))
 
@@ -103,12 +105,14 @@ class Report:
         if tracker.blackout:
             yield _BLACKOUT
             return
+        if sound and not assessment.consistent:
+            yield _DRIFTING
         if not sound:
-            if not (assessment.conclusive and assessment.consistent):
+            if not assessment.conclusive:
                 yield Problem("too_few_samples", "there are too few samples yet to tell the residuals from noise")
             else:
                 advice = 'more samples, loads that vary more, probing by DERs or declared "lines" would tell them apart'
-                yield Problem("too_little_excitation", f"several networks fit the samples equally well; {advice}")
+                yield Problem("too_little_excitation", f"the samples do not single out one network; {advice}")
             return
         unknown = {pair for pair, state in states.items() if state == "unknown"}
         if doubtful := unknown & (tracker.knowledge.doubtful if tracker.knowledge else frozenset()):
@@ -156,10 +160,7 @@ class Report:
                 "impedance_undetermined", f"{detail}: the drop is too small to measure, or a meter is lacking"
             )
         if outdated:
-            detail = (
-                'impedances are drifting, and the estimate is their average; set "forgetting" below 1 to follow them'
-            )
-            yield Problem("drifting", detail)
+            yield _DRIFTING
 
     def _list(self, pairs: Iterable[Pair]) -> str:
         return _abridged(['"{}"–"{}"'.format(*self._layout.names(pair)) for pair in sorted(pairs)])
@@ -198,3 +199,6 @@ def _abridged(names: list[str]) -> str:
 
 
 _BLACKOUT = Problem("dead_section", "no bus has a voltage; if the feeder is live, check the unit of the samples")
+_DRIFTING = Problem(
+    "drifting", 'impedances are drifting, and the estimate is their average; a lower "forgetting" would follow them'
+)

@@ -72,10 +72,10 @@ class Residuals:
         return patterns[: len(self.admittance)]
 
     @cached_property
-    def voltage_noise(self) -> ComplexArray:
-        """Shape (n, 4n): the noise that remains in one sample's `voltages`, for each noise root."""
+    def remaining_noise(self) -> ComplexArray:
+        """Shape (4n, 2n): the noise that remains in one corrected sample, for each noise root."""
         rows = np.vstack([np.diag(root) for root in self.roots])
-        return self.correct(rows, self.noise_response.reshape(len(rows), -1))[:, : len(self.admittance)].T
+        return self.correct(rows, self.noise_response.reshape(len(rows), -1))
 
     def whiten(self, rows: ComplexArray) -> RealArray:
         return np.asarray(np.ascontiguousarray(rows).view(float) @ self._real_operator)

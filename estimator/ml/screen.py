@@ -23,6 +23,8 @@ from estimator.ml.slopes import Slopes
 
 # A model that is not trusted condemns only what lies ten standard deviations beyond its own misfit.
 _GROSS = 100
+# How well a gap must be predicted: a voltage in per unit, and a current relative to its usual size.
+_VAGUEST_VOLTAGE, _VAGUEST_CURRENT = 0.005, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +108,25 @@ class Screen:
     def alarmed(self) -> bool:
         return self.severity_of_own > 1
 
-    def filled(self, sample: ComplexArray, gaps: BoolArray) -> ComplexArray:
-        """The sample with its `gaps` at their likeliest values, which where nothing tells are the usual ones."""
-        evidence = self.residuals.evidence
-        usual = evidence.steady_weights @ evidence.rows / np.sqrt(evidence.count)
-        sample = np.where(gaps, usual, sample)
-        columns = self._operator[np.repeat(gaps, 2)].T
-        scale = np.linalg.norm(columns, axis=0) + 1e-100
-        sample[gaps] -= (np.linalg.lstsq(columns / scale, self.errors(sample), rcond=1e-6)[0] / scale).view(complex)
+    def filled(self, sample: ComplexArray, gaps: BoolArray, t: float) -> ComplexArray | None:
+        """The sample with its `gaps` drawn from what the rest predicts, or None if that is too vague.
+
+        The likeliest values would make the meters seem quieter than they are, and vague ones would pass for changes of
+        load that never were. The time seeds the draw.
+        """
+        columns = self._operator[np.repeat(gaps, 2)]
+        precision = Definite(columns @ columns.T, 1e-14)
+        spread = np.sqrt(precision.inverse().diagonal().reshape(-1, 2).sum(axis=1))
+        n = len(gaps) // 2
+        usual = np.sqrt(self.residuals.evidence.power)
+        allowed = np.where(
+            np.arange(2 * n) < n, _VAGUEST_VOLTAGE, _VAGUEST_CURRENT * np.maximum(usual, np.median(usual[n:]))
+        )
+        if not (spread < allowed[gaps]).all():
+            return None
+        noise = np.random.default_rng(np.array([t]).view(np.uint64)).standard_normal(columns.shape[1])
+        sample = np.where(gaps, 0, sample)
+        sample[gaps] = precision.solve(columns @ (noise - self.errors(sample))).view(complex)
         return sample
 
 

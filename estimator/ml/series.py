@@ -22,7 +22,7 @@ def series_estimates(fit: Fit, topology: int) -> tuple[SeriesEstimate, ...]:
     for buses, branches in chains:
         total = np.hstack([slopes[branch][:, index[branch] >= 0] for branch in branches])
         parameters = np.concatenate([index[branch][index[branch] >= 0] for branch in branches])
-        spread = deviations((total @ fit.covariance[np.ix_(parameters, parameters)] @ total.T)[None])[0]
+        spread = deviations((total @ fit.honest_covariance[np.ix_(parameters, parameters)] @ total.T)[None])[0]
         slots = np.flatnonzero(model.branches.phases[branches[0]])
         inside = np.ix_(slots, slots)
         estimates.append(

@@ -15,9 +15,11 @@ from estimator.ml.residuals import Residuals
 class Slopes:
     """The signals are the corrected ones, which makes this the exact gradient of the cost although S depends on Y."""
 
-    def __init__(self, model: Model, residuals: Residuals) -> None:
-        evidence, used = residuals.evidence, model.branches.phases
-        signatures, signals = model.across(residuals.whitener), model.across(residuals.voltages)
+    def __init__(self, model: Model, residuals: Residuals, rows: ComplexArray | None = None) -> None:
+        """Other `rows` of channels may stand in for the corrected ones."""
+        evidence, used, n = residuals.evidence, model.branches.phases, model.layout.n
+        voltages = residuals.voltages if rows is None else (rows[:, :n] * residuals.gains[:n]).T
+        signatures, signals = model.across(residuals.whitener), model.across(voltages)
         conducting = model.conducting(evidence.topology, evidence.dead)
         if not np.array_equal(conducting, used):
             reduction = model.reduction(conducting).mT
@@ -27,7 +29,7 @@ class Slopes:
         if gains:
             by_gain = np.vstack([residuals.admittance @ residuals.whitener, -residuals.whitener])
             self.signatures = np.vstack([by_gain, self.signatures])
-            self.signals = np.vstack([residuals.corrected.T, self.signals])
+            self.signals = np.vstack([(residuals.corrected if rows is None else rows).T, self.signals])
         conductor = np.cumsum(used).reshape(used.shape) - 1 + gains
         branch, row, column = model.branches.entries
         self._first = np.concatenate([np.arange(gains), conductor[branch, row]])

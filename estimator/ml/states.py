@@ -5,7 +5,7 @@ import numpy as np
 from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.ml.candidates import Trials
 from estimator.ml.fit import Fit
-from estimator.ml.model import ISLAND_IMPEDANCE, size
+from estimator.ml.model import ISLAND_IMPEDANCE, Model, size
 from estimator.ml.quantiles import chi_square
 from estimator.ml.uncertainty import current_covariance, own_current_variance
 
@@ -13,6 +13,7 @@ from estimator.ml.uncertainty import current_covariance, own_current_variance
 _PROOF = chi_square(2) / 2
 # Only a line right at `z_max` could be called open with this chance. One twice as strong is as safe as `_PROOF`.
 _BOUND = chi_square(1, 1e-3) / 2
+_COUPLED = 1e-3
 
 
 class LineStates:
@@ -20,7 +21,7 @@ class LineStates:
 
     `closed`: it carries a current that neither noise nor another path can explain.
     `faint`: its current is proved smaller than any line of at most `z_max` would carry.
-    `idle`: its current is lost in the noise. `noise_share`: that noise's share on its weakest phase.
+    `idle`: its current is lost in the noise.
     `hidden`: the meters do not determine its current.
     `largest_share`: for a line on trial, the most that it could take of the current between its ends.
     """
@@ -36,7 +37,7 @@ class LineStates:
             seen = conducting.any(axis=1) & (size(model.across(residuals.hidden_voltages), branches.phases) < 1e-6)
             drops = model.across(residuals.voltages) * (conducting & seen[:, None])[:, :, None]
             y = model.effective(conducting) * seen[:, None, None]
-            unsteady = (np.abs(y @ model.across(residuals.voltage_noise)) ** 2).sum(axis=2)
+            unsteady = (np.abs(y @ model.across(residuals.remaining_noise[:, : model.layout.n].T)) ** 2).sum(axis=2)
             gram += drops @ drops.conj().mT
             energy += (np.abs(y @ drops) ** 2).sum(axis=2)
             noise += residuals.evidence.count * unsteady
@@ -45,35 +46,43 @@ class LineStates:
         present = next(r for r in fit.residuals if r.evidence.topology == topology)
         self.hidden: BoolArray = ~observed
         self.idle: BoolArray = energy.sum(axis=1) <= (2 * noise + _PROOF * noise_of_one).sum(axis=1)
-        self.noise_share: RealArray = np.minimum(noise / (energy + 1e-100), 1).max(axis=1)
 
         transfer = model.transfer_impedance(topology)
         own = np.einsum("bjbk->bjk", transfer.reshape(len(branches), slots, len(branches), slots))
         # A line to a dead island would have the whole voltage across it, whatever lies behind.
         own = np.where(np.abs(own) < ISLAND_IMPEDANCE, own, 0)
         y = np.concatenate([fit.model.branches.y, trials.y])
-        blocks = np.concatenate([fit.model.blocks(fit.covariance), trials.covariance])
+        covariance = fit.sceptical.inverse() * max(fit.variance_factor, 1)
+        blocks = np.concatenate([fit.model.blocks(covariance), trials.covariance])
         current, variance = np.abs(np.einsum("bjk,bkl,bjl->b", y, gram, y.conj())), own_current_variance(blocks, gram)
         least = np.einsum("bjj->b", gram).real / (model.layout.network.z_max + size(own, branches.phases)) ** 2
         self.faint: BoolArray = branches.is_line & (np.sqrt(current) + np.sqrt(_BOUND * variance) < np.sqrt(least))
         whole = np.einsum("bjj->b", gram).real / (size(own, branches.phases) ** 2 + 1e-100)
         self.largest_share: RealArray = (np.sqrt(current) + np.sqrt(_BOUND * variance)) / np.sqrt(whole + 1e-100)
         self.needed: BoolArray = current > _PROOF * variance
-        self.needed[:fitted] |= _carries_a_known_current(fit, present.voltages, transfer[: fitted * slots], topology)
+        self.needed[:fitted] |= _carries_a_known_current(
+            fit.model, covariance, present.voltages, transfer[: fitted * slots], topology
+        )
         self.needed &= ~self.idle
-        self.closed: BoolArray = self.needed & (current >= least) & branches.is_line
+        # A line that might be anything from open to a short circuit voids the linear proof of others on its loops.
+        wild = np.flatnonzero((branches.is_line & ~(self.needed | self.idle) & (variance > whole / 4))[:fitted])
+        coupling = np.linalg.norm(transfer.reshape(len(branches), slots, -1, slots)[:, :, wild], axis=(1, 3))
+        impedance = np.linalg.norm(own, axis=(1, 2))
+        provable = ~(coupling > _COUPLED * np.sqrt(np.outer(impedance, impedance[wild])) + 1e-30).any(axis=1)
+        self.closed: BoolArray = self.needed & (current >= least) & branches.is_line & provable
         self.significance: RealArray = current / (variance + 1e-100)
 
 
-def _carries_a_known_current(fit: Fit, voltages: ComplexArray, transfer: ComplexArray, topology: int) -> BoolArray:
+def _carries_a_known_current(
+    model: Model, covariance: RealArray, voltages: ComplexArray, transfer: ComplexArray, topology: int
+) -> BoolArray:
     """A very short line's admittance may be anything large, yet its current is known: no other path could take it."""
-    model = fit.model
     count, slots = model.branches.phases.shape
     y = model.effective(model.closed[topology])
     drops = model.across(voltages) * model.closed[topology][:, :, None]
     returned = (y @ transfer[:, : count * slots].reshape(count, slots, -1)).reshape(count * slots, -1)
     response = np.eye(count * slots) - returned
-    variance = ((response @ current_covariance(model, fit.covariance, drops)) * response.conj()).sum(axis=1)
+    variance = ((response @ current_covariance(model, covariance, drops)) * response.conj()).sum(axis=1)
     return np.asarray(
         (np.abs(y @ drops) ** 2).sum(axis=(1, 2)) > _PROOF * np.abs(variance).reshape(count, slots).sum(axis=1)
     )

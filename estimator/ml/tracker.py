@@ -139,7 +139,7 @@ class Tracker:
             assessment, kept = first_assessment(self.layout, samples.samples, self.false_alarm_rate)
             end = int(np.flatnonzero(kept)[-1]) + 1
             self.outliers += int((~kept[:end]).sum())
-            pattern = _commonest_pattern(samples[kept])
+            pattern = samples[kept].usual_pattern()
             self.adopt(Knowledge.of(Memory(Segment.empty(0, pattern)), assessment))
             self._restart(samples[kept], pattern)
             # Odd samples at the end may be the first of a change.
@@ -149,7 +149,7 @@ class Tracker:
     def _restart(self, samples: Window, pattern: BoolArray) -> None:
         """Begin a new stretch of the stream with these samples, which the present judge explains."""
         self.debt = gaps.fresh_debt(_heard(pattern))
-        self._anchor_at(samples[(samples.patterns == pattern).all(axis=1)])
+        self._anchor_at(samples.padded())
         self.age, self.doubted_since = 0, None
         self._admit(samples)
         self._refit()
@@ -209,15 +209,15 @@ class Tracker:
         return self._conformed(sample)
 
     def _conformed(self, sample: Window) -> Window | None:
-        """The sample with the usual channels, its gaps filled in. Without a trusted model to fill them it is dropped."""
+        """The sample with the usual channels, its gaps filled in. If they cannot be, it is dropped."""
         n = self.layout.n
         known, dead = self._pattern[: 2 * n], np.append(self._pattern[2 * n :], np.zeros(n, bool))
         values, missing = sample.values[0] * (known & ~dead), known & ~dead & ~sample.measured[0]
         if missing.any():
-            if not self._known.judge.trusted:
+            values = self.screen.filled(values, missing, float(sample.t[0])) if self._known.judge.trusted else None
+            if values is None:
                 self.incomplete += 1
                 return None
-            values = self.screen.filled(values, missing)
         return Window(sample.t, values[None], (known & ~missing)[None])
 
     def _admit(self, samples: Window) -> None:
@@ -330,7 +330,7 @@ class Tracker:
             fitting[:-1] = [not Screen(judge, single, self.false_alarm_rate).alarmed for single in singles]
         self.outliers += int((~fitting).sum())
         self.flush()
-        pattern = _commonest_pattern(suspects[fitting])
+        pattern = suspects[fitting].usual_pattern()
         self._enter(finding, float(suspects.t[fitting][0]), float(suspects.t[-1]), pattern)
         self._restart(suspects[fitting], pattern)
 
@@ -398,7 +398,7 @@ class Tracker:
         longest = _LONGEST_INTERVAL if knowledge.judge.trusted else _INTERVAL_IN_DOUBT
         if self.forgetting < 1:
             longest = min(longest, int(0.5 / (1 - self.forgetting)))
-        self.due = self.age + max(min(int(_REFIT_GROWTH * self.age), longest), _SHORTEST_INTERVAL)
+        self.due = self.age + max(min(int(_REFIT_GROWTH * self.age), longest), _SHORTEST_INTERVAL, self.layout.n)
 
 
 def _runs(first: int, last: int, longest: int = WINDOW) -> tuple[IntArray, IntArray]:
@@ -412,8 +412,3 @@ def _heard(pattern: BoolArray) -> BoolArray:
     """The channels whose meters report. A dead node's current is left out of a pattern, but is not silent."""
     n = len(pattern) // 3
     return pattern[: 2 * n] | np.tile(pattern[2 * n :], 2)
-
-
-def _commonest_pattern(samples: Window) -> BoolArray:
-    patterns, counts = np.unique(samples.patterns, axis=0, return_counts=True)
-    return np.asarray(patterns[np.lexsort((patterns.sum(axis=1), counts))[-1]])

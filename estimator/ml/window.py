@@ -48,6 +48,17 @@ class Window:
         nodes = self.values.shape[1] // 2
         return np.hstack([self.measured, self.measured[:, :nodes] & (self.values[:, :nodes] == 0)])
 
+    def usual_pattern(self) -> BoolArray:
+        """The channels that most samples have, and the nodes that are dead in most."""
+        nodes, usual = self.values.shape[1] // 2, self.patterns.mean(axis=0) >= 0.5
+        usual[nodes : 2 * nodes] &= ~usual[2 * nodes :]
+        return np.asarray(usual)
+
+    def padded(self) -> "Window":
+        """With each gap at its channel's mean."""
+        means = (self.values * self.measured).sum(axis=0) / np.maximum(self.measured.sum(axis=0), 1)
+        return Window(self.t, np.where(self.measured, self.values, means), self.measured)
+
     def evidence(self, topology: int) -> Evidence:
         """Of a few samples, the channels that all have. Of many, the samples with the commonest channels."""
         alike = len(self) <= 4 or (self.measured == self.measured[0]).all()

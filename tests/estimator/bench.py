@@ -1,0 +1,74 @@
+"""A simulated grid wired to an estimator that sees only its meters."""
+
+import numpy as np
+
+from estimator import Estimator
+from simulator import Simulation
+from tests.bridge import network_of
+
+
+class Bench:
+    """`declared` is the metering that the estimator is told of, and `options` shape the rest of its declaration."""
+
+    def __init__(self, grid, *, meters=None, declared=None, loads=None, seed=0, rate=1.0, settings=None, **options):
+        self.simulation = Simulation(grid, meters=meters, loads=loads, seed=seed, rate=rate)
+        self.estimator = Estimator(network_of(grid, declared or self.simulation.metering, **options), **settings or {})
+        self.events = []
+
+    def run(self, count, corrupt=None):
+        samples = self.simulation.run(count)
+        if corrupt:
+            corrupt(samples.v, samples.i)
+        self.events += self.estimator.update(samples.v, samples.i, samples.t)
+        return self
+
+    @property
+    def estimate(self):
+        return self.estimator.estimate()
+
+    @property
+    def error(self):
+        return self.simulation.grid.relative_error(self.estimate.admittance)
+
+    @property
+    def truly_closed(self):
+        return {frozenset(line.ends) for line in self.simulation.grid.lines if line.closed}
+
+    @property
+    def happened(self):
+        return [(event.kind, {event.from_bus, event.to_bus} - {None}) for event in self.events]
+
+    @property
+    def codes(self):
+        return {problem.code for problem in self.estimate.problems}
+
+    def lines(self, state):
+        return {frozenset((line.from_bus, line.to_bus)) for line in self.estimate.lines if line.state == state}
+
+    def line(self, a, b):
+        return next(line for line in self.estimate.lines if {line.from_bus, line.to_bus} == {a, b})
+
+    def node(self, bus, phase=""):
+        return self.simulation.grid.nodes.index((bus, phase))
+
+    def scores(self):
+        """Each closed line's errors in g and b, in its reported standard deviations."""
+        scores = []
+        for line in self.estimate.lines:
+            if line.state == "closed" and line.y is not None:
+                error = line.y.value - self.simulation.grid.line(line.from_bus, line.to_bus).admittance
+                upper = np.triu_indices(len(error))
+                scores += [*(error.real / line.y.real_std)[upper], *(error.imag / line.y.imag_std)[upper]]
+        return np.array(scores)
+
+    def assert_claims_hold(self):
+        assert self.lines("closed") <= self.truly_closed
+        assert not self.lines("open") & self.truly_closed
+        assert self.estimate.status != "settled" or self.lines("closed") == self.truly_closed
+
+    def assert_identified(self, within=None):
+        """Settled on the true lines, and as near to the true matrix as the estimate says."""
+        assert self.estimate.status == "settled", self.estimate.problems
+        assert self.lines("closed") == self.truly_closed
+        assert self.error < 2.5 * self.estimate.expected_error
+        assert within is None or self.error < within

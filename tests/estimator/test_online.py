@@ -1,0 +1,144 @@
+"""The estimator as a stream: batching, asking and storing change nothing, and bad input is refused."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from estimator import Bus, Estimator, Line, Network, NetworkError, conflict
+from simulator import Simulation, grid_d, ieee_13
+from tests.bridge import network_of
+from tests.estimator.bench import Bench
+
+
+@pytest.fixture(scope="module")
+def eventful():
+    """Samples with a wild reading, lost frames, a silent meter and a trip."""
+    simulation = Simulation(grid_d(), seed=2)
+    parts = [simulation.run(200)]
+    simulation.silent.add("8")
+    parts.append(simulation.run(40))
+    simulation.open("7", "10")
+    parts.append(simulation.run(20))
+    simulation.silent.clear()
+    parts.append(simulation.run(60))
+    v, i = np.vstack([part.v for part in parts]), np.vstack([part.i for part in parts])
+    v[90, 4] *= 1.1
+    v[[120, 150], [3, 9]] = np.nan
+    return v, i
+
+
+def _outcome(estimator, events):
+    named = [(e.kind, e.from_bus, e.to_bus, e.t, e.detected_t) for e in events]
+    return named, estimator.samples, estimator.outliers, estimator.estimate().status
+
+
+@pytest.mark.parametrize("method", ["ml", "rls"])
+@pytest.mark.parametrize("batch", [1, 37])
+def test_batching_asking_and_storing_change_nothing(eventful, method, batch):
+    network, (v, i) = network_of(grid_d()), eventful
+    whole = Estimator(network, method=method)
+    expected = _outcome(whole, whole.update(v, i))
+
+    pieces, events = Estimator(network, method=method), []
+    for first in range(0, len(v), batch):
+        events += pieces.update(v[first : first + batch], i[first : first + batch])
+        if first % 37 == 0 or 238 < first < 245:
+            pieces.estimate()
+            pieces = Estimator.from_arrays(pieces.to_arrays(), network, method=method)
+
+    assert _outcome(pieces, events) == expected
+    assert [event[:3] for event in expected[0]] == [("line_opened", "7", "10")]
+    assert pieces.estimate().admittance == pytest.approx(whole.estimate().admittance, rel=1e-6, abs=1e-6)
+
+
+def test_the_state_does_not_grow_with_the_samples():
+    bench, sizes = Bench(grid_d()), []
+    for count in (2_000, 20_000):
+        arrays = bench.run(count).estimator.to_arrays()
+        sizes.append(sum(array.nbytes for name, array in arrays.items() if not name.startswith("ml.window")))
+        assert len(arrays["ml.window.t"]) <= 128
+
+    assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("forgetting", [1.0, 0.8])
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize("kind", ["constant", "zero", "random", "huge"])
+def test_degenerate_samples_leave_finite_answers(kind, blind, forgetting):
+    buses = [Bus("a", "slack"), Bus("b"), Bus("c"), Bus("d")]
+    network = Network(buses, None if blind else [Line("a", "b"), Line("b", "c"), Line("a", "c"), Line("c", "d")])
+    noise = np.random.default_rng(0).normal(size=(2, 70, 8)).view(complex)
+    v, i = {
+        "constant": (np.ones((70, 4)), np.zeros((70, 4))),
+        "zero": 0 * noise,
+        "random": noise,
+        "huge": 1e11 * noise,
+    }[kind]
+    estimator = Estimator(network, forgetting=forgetting)
+    estimator.update(v, i)
+    estimate = estimator.estimate()
+
+    assert estimate.status != "settled"
+    assert np.isfinite(estimate.admittance).all()
+    assert all(np.isfinite([x.y.value, x.y.real_std]).all() for x in estimate.lines if x.y)
+    assert np.isfinite(estimator.information().matrix).all()
+
+
+def test_the_information_matrix_inverts_to_the_reported_deviations():
+    bench = Bench(grid_d()).run(2000)
+    information, line = bench.estimator.information(), bench.line("1", "2")
+    index = information.names.index("g[1,2]")
+
+    assert information.x[index] == line.y.value.real.item()
+    assert np.sqrt(np.linalg.inv(information.matrix)[index, index]) == pytest.approx(line.y.real_std.item(), rel=0.02)
+
+
+def test_a_samples_information_gain_has_the_gradient_that_it_reports():
+    estimator = Bench(ieee_13(), transformer_class=0.2).run(100).estimator
+    gain, v = estimator.sample_information(), estimator.operating_point().v
+    step = 1e-7 * np.random.default_rng(0).normal(size=2 * len(v)).view(complex)
+
+    assert (gain(v + step)[0] - gain(v - step)[0]) / 2 == pytest.approx(np.vdot(gain(v)[1], step).real, rel=1e-3)
+
+
+def test_going_from_rls_to_ml_keeps_what_was_learnt():
+    bench = Bench(grid_d(), settings={"method": "rls"}).run(500)
+    network = bench.estimator.network
+    bench.estimator.reconfigure(network, method="ml")
+
+    bench.assert_identified(within=0.1)
+    assert "equal weight" in conflict(network, "ml", network, "rls")
+    assert "order" in conflict(network, "ml", replace(network, buses=network.buses[::-1]), "ml")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ((np.ones(3), np.ones(3)), "need 13 values"),
+        ((np.ones((2, 13)), np.ones((2, 13)), [0.0]), "one finite time"),
+        ((np.ones((2, 13)), np.ones((2, 13)), [1.0, 0.0]), "sample 1 goes back"),
+    ],
+)
+def test_bad_samples_are_refused_and_change_nothing(arguments, words):
+    estimator = Estimator(network_of(grid_d()))
+    with pytest.raises(ValueError, match=words):
+        estimator.update(*arguments)
+    assert (estimator.samples, estimator.t) == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("buses", "lines", "words"),
+    [
+        ([Bus("a"), Bus("b")], None, "exactly one bus"),
+        ([Bus("a", "slack"), Bus("a")], None, '"a" is declared twice'),
+        ([Bus("a", "slack", "abc"), Bus("b")], None, "has phases"),
+        ([Bus("a", "slack"), Bus("b")], [Line("a", "c")], 'there is no bus "c"'),
+        ([Bus("a", "slack"), Bus("b")], [Line("a", "b"), Line("b", "a")], "declared twice"),
+        ([Bus("a", "slack"), Bus("b")], [Line("a", "b", z=0)], "zero or singular"),
+        ([Bus("a", "slack", "abc"), Bus("b", phases="a")], [Line("a", "b", "ab")], 'which bus "b" lacks'),
+    ],
+)
+def test_a_bad_declaration_names_its_fault(buses, lines, words):
+    with pytest.raises(NetworkError, match=words):
+        Network(buses, lines)
