@@ -17,17 +17,19 @@ from ybus.textfiles import read_definition, read_json
 from ybus.textfiles.decoding import printable
 
 _SUGGESTIONS = 5
+_CONSUMING = ("load", "der")
 
 
 def check(path: Path, samples: int, spread: float, loads: Path | None, opened: Sequence[str] | None) -> dict[str, Any]:
     definition = read_definition(path)
     network = definition.network()
+    consumption = None if loads is None else _read_loads(loads, definition, network)
     try:
         survey = Survey(
             network,
             samples,
             spread=spread,
-            loads=None if loads is None else _read_loads(loads, definition),
+            loads=consumption,
             open_lines=None if opened is None else [_line_named(network, name) for name in opened],
         )
     except NetworkError as error:
@@ -46,6 +48,11 @@ def check(path: Path, samples: int, spread: float, loads: Path | None, opened: S
         "assumed": {
             "spread": spread,
             "loads": "equal" if loads is None else "given",
+            "buses_without_load": [
+                bus.id
+                for bus in network.buses
+                if consumption is not None and bus.kind in _CONSUMING and not consumption.get(bus.id)
+            ],
             "open_lines": [{"from": a, "to": b} for a, b in survey.open_lines],
             "lines_without_record": sum(line.z is None for line in network.lines or ()),
         },
@@ -79,12 +86,14 @@ def as_text(answer: dict[str, Any]) -> str:
     notes = [f"loads vary independently by {percent(assumed['spread'])} (--spread)"]
     if assumed["loads"] == "equal":
         notes.append(f"loads are equal, and the worst voltage drop is {percent(ASSUMED_DROP)} (--loads)")
+    if assumed["buses_without_load"]:
+        notes.append("no load at: " + ", ".join(assumed["buses_without_load"]) + " (--loads)")
     if assumed["open_lines"]:
         notes.append(
             "open: " + ", ".join(f"{x['from']} – {x['to']}" for x in assumed["open_lines"]) + " (--open, --meshed)"
         )
     if assumed["lines_without_record"]:
-        notes.append(f"the {assumed['lines_without_record']} lines with no r and x on record are alike")
+        notes.append(f"lines with no r and x on record ({assumed['lines_without_record']}) have one typical impedance")
     return "\n\n".join([*parts, "Assumed:\n" + "\n".join(f"  {printable(note)}" for note in notes)])
 
 
@@ -105,7 +114,7 @@ def _line_named(network: Network, name: str) -> tuple[str, str]:
     return matches[0]
 
 
-def _read_loads(path: Path, definition: FeederDefinition) -> dict[str, complex]:
+def _read_loads(path: Path, definition: FeederDefinition, network: Network) -> dict[str, complex]:
     document = read_json(path)
     if not isinstance(document, dict):
         raise Refusal(f'{path}: the loads must be an object such as {{"school": [0.2, 0.05]}}')
@@ -114,4 +123,8 @@ def _read_loads(path: Path, definition: FeederDefinition) -> dict[str, complex]:
         pair = isinstance(power, list) and len(power) == 2
         if not (pair and all(type(part) in (int, float) and abs(part) < 1e9 for part in power)):
             raise Refusal(f'{path}: the load of bus "{bus}" must be two numbers, [p, q]')
+        if bus not in network.bus_index:
+            raise Refusal(f'{path}: there is a load for bus "{bus}", which is not declared')
+        if any(power) and (kind := network.bus(bus).kind) not in _CONSUMING:
+            raise Refusal(f'{path}: bus "{bus}" is declared as a {kind}, so it cannot have a load')
     return {bus: complex(*power) / base for bus, power in document.items()}

@@ -9,13 +9,14 @@ import typer
 
 def command(
     definition: Annotated[Path, typer.Argument(help="A feeder definition with its lines and meters.")],
-    samples: Annotated[int, typer.Option(min=1, max=10**12, help="How many samples will have been taken.")] = 3600,
+    samples: Annotated[int, typer.Option(min=10, max=10**9, help="How many samples will have been taken.")] = 3600,
     spread: Annotated[float, typer.Option(min=0, max=10, help="Each load's relative standard deviation.")] = 0.2,
     loads: Annotated[
         Path | None, typer.Option(help='JSON such as {"school": [p, q]}: typical consumption, in the feeder\'s units.')
     ] = None,
     opened: Annotated[
-        list[str] | None, typer.Option("--open", metavar="FROM,TO", help="A line to take as open. May be repeated.")
+        list[str] | None,
+        typer.Option("--open", metavar="FROM,TO", help="A line to take as open. Repeat it for every open line."),
     ] = None,
     meshed: Annotated[
         bool, typer.Option("--meshed", help="Take every line as closed, but for those in --open.")
