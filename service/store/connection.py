@@ -20,7 +20,7 @@ StreamEntries = list[tuple[bytes, dict[bytes, bytes]]]
 
 # A blocking read must end well within the time after which a silent server counts as away.
 LONGEST_BLOCK = 1.0
-_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 10, "socket_connect_timeout": 2, "max_connections": 8192}
+_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 5, "socket_connect_timeout": 2, "max_connections": 8192}
 
 # Replies by which a server says "not now". Any other error reply is about the keys that the command touched.
 _PASSING = ("BUSY", "LOADING", "MISCONF", "NOREPLICAS", "UNBLOCKED")
@@ -128,7 +128,8 @@ class AsyncConnection:
     async def _open(self) -> Any:
         async with self._opening:
             if self._client is None:
-                options: dict[str, Any] = _OPTIONS | {"retry": redis.asyncio.retry.Retry(NoBackoff(), 1)}
+                retry = redis.asyncio.retry.Retry(NoBackoff(), 1, supported_errors=(exceptions.ConnectionError,))
+                options: dict[str, Any] = _OPTIONS | {"retry": retry}
                 client: Any = redis.asyncio.Redis.from_url(self._url, **options)
                 if (await client.info("cluster")).get("cluster_enabled"):
                     await client.aclose()

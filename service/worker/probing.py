@@ -50,7 +50,12 @@ class Probing:
         return pipeline.situation(self._previous, self._switched)
 
     def solved(self, pipeline: Pipeline, plan: Plan, round: int, t: float | None) -> None:
-        self._round, self._previous, self._switched = round, plan, False
+        if plan.memory:
+            self._switched = False
+        elif self._previous is not None:
+            # The planner never saw this round. It must not lose the DERs' baselines, or the news of a switching.
+            plan = replace(plan, memory=self._previous.memory)
+        self._round, self._previous = round, plan
         self._show(pipeline, plan, round, t)
 
     def notice(self, pipeline: Pipeline, events: list[Mapping[str, Any]]) -> None:

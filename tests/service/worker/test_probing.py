@@ -37,6 +37,14 @@ def test_a_switching_is_told_to_the_planner_even_after_a_restart():
     assert after_a_restart(probing).situation(pipeline).switched
 
 
+def test_a_solver_that_dies_costs_the_planner_neither_its_memory_nor_the_news_of_a_switching():
+    pipeline, probing = solved()
+    probing.notice(pipeline, [{"kind": "line_opened"}])
+    probing.solved(pipeline, Plan("hold", "solver_failed", "its process ended"), pipeline.round, pipeline.t)
+    situation = probing.situation(pipeline)
+    assert (situation.previous.memory, situation.switched) == (PLAN.memory, True)
+
+
 def test_a_round_is_withdrawn_when_the_model_turns_inconsistent():
     pipeline, probing = solved()
     probing.review(pipeline, "settled")
