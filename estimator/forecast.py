@@ -97,7 +97,7 @@ class Survey:
             yield self.network.buses[bus].id, self._with(self.network.metered | (owner == bus))
 
     def _known(self, metered: BoolArray) -> BoolArray:
-        return metered | np.concatenate([np.zeros_like(self.network.junction), self.network.junction])
+        return np.asarray(metered | np.concatenate([np.zeros_like(self.network.junction), self.network.junction]))
 
     def _with(self, metered: BoolArray) -> Forecast:
         model, known = self._model, self._known(metered)

@@ -14,7 +14,8 @@ from estimator.ml.model import Layout
 from estimator.ml.redeclaring import redeclare
 from estimator.ml.report import Report, recorded_model
 from estimator.ml.residuals import Residuals
-from estimator.ml.tracker import Tracker
+from estimator.ml.stream import Stream
+from estimator.ml.tracker import track
 from estimator.network import Network
 from estimator.published import least_squares_estimate
 from estimator.results import Estimate, Event, Information, OperatingPoint
@@ -59,7 +60,7 @@ class Estimator:
         self.forgetting = _checked(network, method, forgetting, false_alarm_rate)
         self.t: float | None = None
         self._handed = self._dropped = 0
-        self._tracker = Tracker.new(Layout(network), self._watching_forgetting, false_alarm_rate)
+        self._stream = Stream.new(Layout(network), self._watching_forgetting, false_alarm_rate)
         self._rls = self._new_rls() if method == "rls" else None
         self._cached: tuple[Report, Estimate] | None = None
 
@@ -71,17 +72,17 @@ class Estimator:
     @property
     def incomplete(self) -> int:
         """The samples that lacked channels and could not be used."""
-        return self._dropped + self._tracker.incomplete
+        return self._dropped + self._stream.incomplete
 
     @property
     def outliers(self) -> int:
         """The samples that were judged wrong, and left out of the maximum-likelihood fit."""
-        return self._tracker.outliers
+        return self._stream.outliers
 
     @property
     def suspects(self) -> int:
         """The samples that await judgement."""
-        return len(self._tracker.suspects)
+        return len(self._stream.suspects)
 
     def update(self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None = None) -> list[Event]:
         """Take one sample, or one in each row with the oldest first, and return the events that they prove.
@@ -102,7 +103,7 @@ class Estimator:
             voltages, currents, samples, times = voltages[usable], currents[usable], samples[usable], times[usable]
         if self._rls is not None:
             self._rls.update(voltages, currents)
-        return self._tracker.update(times, samples) if len(times) else []
+        return track(self._stream, times, samples) if len(times) else []
 
     def estimate(self) -> Estimate:
         """The grid as the samples so far show it. Asking changes nothing."""
@@ -129,7 +130,7 @@ class Estimator:
 
     def operating_point(self) -> OperatingPoint | None:
         """The newest sample that passed, turned so that the slack's angle is nominal."""
-        newest, report, n = self._tracker.newest, self._answers()[0], len(self.network.nodes)
+        newest, report, n = self._stream.newest, self._answers()[0], len(self.network.nodes)
         if not len(newest) or report.fit is None:
             return None
         sample, dead = newest.values[0], newest.patterns[0, 2 * n :]
@@ -137,7 +138,7 @@ class Estimator:
             residuals = Residuals(report.fit.model, report.fit.noise, Evidence.of(newest.samples, report.topology))
             sample = np.where(newest.measured[0] | np.tile(dead, 2), sample * ~np.tile(dead, 2), residuals.corrected[0])
         inferred = tuple(np.flatnonzero(~newest.measured[0, :n]).tolist())
-        suspect = bool(self.suspects) or self._tracker.blackout
+        suspect = bool(self.suspects) or self._stream.blackout
         return OperatingPoint(float(newest.t[0]), sample[:n], sample[n:], inferred, suspect)
 
     def voltage_factor(self) -> ComplexArray:
@@ -146,9 +147,8 @@ class Estimator:
             return self._rls.voltage_factor()
         fit = self._answers()[0].fit
         rows = [residuals.voltages.conj().T for residuals in fit.residuals] if fit else []
-        return np.linalg.qr(
-            np.vstack([*rows, np.sqrt(PRIOR_WEIGHT) * np.eye(len(self.network.nodes), dtype=complex)]), mode="r"
-        )
+        prior = np.sqrt(PRIOR_WEIGHT) * np.eye(len(self.network.nodes), dtype=complex)
+        return np.asarray(np.linalg.qr(np.vstack([*rows, prior]), mode="r"))
 
     def sample_information(self) -> SampleInformation | None:
         """Under `ml`, what one more sample would add to log det Z⁻¹, as a function of its voltages."""
@@ -168,9 +168,9 @@ class Estimator:
         if reason := conflict(self.network, self.method, network, method):
             raise ValueError(f"what was learnt cannot be kept: {reason}")
         self.forgetting, self.method = _checked(network, method, forgetting, false_alarm_rate), method
-        self._tracker.configure(self._watching_forgetting, false_alarm_rate)
+        self._stream.configure(self._watching_forgetting, false_alarm_rate)
         if network != self.network:
-            redeclare(self._tracker, Layout(network))
+            redeclare(self._stream, Layout(network))
         self.network, self._cached = network, None
         learnt = self._rls.to_arrays() if self._rls is not None and method == "rls" else None
         self._rls = None
@@ -180,7 +180,7 @@ class Estimator:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """What was learnt, as plain arrays of bounded size. The declaration and settings are not among them."""
-        arrays = {f"ml.{name}": array for name, array in storage.dump(self._tracker).items()}
+        arrays = {f"ml.{name}": array for name, array in storage.dump(self._stream).items()}
         if self._rls is not None:
             arrays |= {f"rls.{name}": array for name, array in self._rls.to_arrays().items()}
         counts = np.array([self._handed, self._dropped], np.int64)
@@ -198,8 +198,8 @@ class Estimator:
     ) -> "Estimator":
         """The estimator that gave these arrays, which had this declaration."""
         estimator = cls(network, method=method, forgetting=forgetting, false_alarm_rate=false_alarm_rate)
-        tracker = estimator._tracker
-        estimator._tracker = storage.load(_under("ml.", arrays), tracker.layout, tracker.forgetting, false_alarm_rate)
+        stream = estimator._stream
+        estimator._stream = storage.load(_under("ml.", arrays), stream.layout, stream.forgetting, false_alarm_rate)
         if estimator._rls is not None:
             estimator._rls.load_arrays(_under("rls.", arrays))
         estimator._handed, estimator._dropped = arrays["counts"].tolist()
@@ -211,7 +211,7 @@ class Estimator:
         return self.forgetting if self.method == "ml" else max(self.forgetting, _LEAST_WATCHING_FORGETTING)
 
     def _new_rls(self) -> Rls:
-        network, records = self.network, recorded_model(self._tracker.layout)
+        network, records = self.network, recorded_model(self._stream.layout)
         return Rls(
             len(network.nodes),
             laplacian=network.structure == "laplacian",
@@ -222,7 +222,7 @@ class Estimator:
 
     def _answers(self) -> tuple[Report, Estimate]:
         if self._cached is None:
-            report = Report(self._tracker)
+            report = Report(self._stream)
             estimate = report.estimate
             if self._rls is not None:
                 estimate = least_squares_estimate(self.network, self._rls.admittance(), estimate)

@@ -17,7 +17,7 @@ _POOR = 0.1
 def least_squares_estimate(network: Network, admittance: ComplexArray, reference: Estimate) -> Estimate:
     expected, problems = None, reference.problems
     if reference.expected_error is not None:
-        gap = np.linalg.norm(admittance - reference.admittance) / max(np.linalg.norm(reference.admittance), 1e-30)
+        gap = np.linalg.norm(admittance - reference.admittance) / (np.linalg.norm(reference.admittance) + 1e-30)
         expected = float(np.hypot(gap, reference.expected_error))
         if gap > max(_POOR, 3 * reference.expected_error):
             detail = (
@@ -35,7 +35,7 @@ def _line(network: Network, admittance: ComplexArray, line: LineEstimate) -> Lin
     tails, heads = network.line_nodes(Line(line.from_bus, line.to_bus, line.phases))
     y = -admittance[np.ix_(tails, heads)]
     y = (y + y.T) / 2
-    z = np.linalg.pinv(y)
+    z = np.linalg.pinv(y).astype(complex)
     near = np.linalg.norm(y - line.y.value) < np.linalg.norm(line.y.value) / 3
     return replace(line, y=_against(y, line.y), z=_against(z, line.z), determined=line.determined and bool(near))
 

@@ -48,4 +48,4 @@ def _admittance(model: Model, topology: int, pair: Pair) -> ComplexArray:
     slots, branch = model.layout.line_slots(pair), model.active(topology).get(pair)
     if branch is None:
         return np.zeros((len(slots),) * 2, complex)
-    return model.effective(model.closed[topology])[branch][np.ix_(slots, slots)]
+    return np.asarray(model.effective(model.closed[topology])[branch][np.ix_(slots, slots)])

@@ -128,10 +128,8 @@ def score(fit: Fit) -> float:
 def _price(model: Model) -> RealArray:
     """What each line must explain: more than the luckiest of all pairs of buses would."""
     chance = FALSE_CLAIM / len(model.layout.network.buses) ** 2
-    return (
-        np.array([chi_square(int(f), chance) for f in (model.parameter_blocks >= 0).sum(axis=1)])
-        * model.branches.is_line
-    )
+    prices = [chi_square(int(freedom), chance) for freedom in (model.parameter_blocks >= 0).sum(axis=1)]
+    return np.where(model.branches.is_line, prices, 0.0)
 
 
 def _additions(fit: Fit) -> list[Pair]:

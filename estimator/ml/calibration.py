@@ -122,7 +122,7 @@ def _leverage(split: Split) -> RealArray:
 def _kinds(nodes: int) -> BoolArray:
     """Shape (6, 3, 2n): the variances that each of `_KIND_NAMES` covers."""
     quantity = np.repeat(np.eye(2, dtype=bool), nodes, axis=1)
-    return (np.eye(3, dtype=bool)[:, None, :, None] & quantity[None, :, None, :]).reshape(6, 3, 2 * nodes)
+    return np.asarray(np.eye(3, dtype=bool)[:, None, :, None] & quantity[None, :, None, :]).reshape(6, 3, 2 * nodes)
 
 
 def _meters(network: Network) -> BoolArray:

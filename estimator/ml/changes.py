@@ -137,7 +137,7 @@ def _blind_candidates(screen: Screen) -> list[Pair]:
 
 
 def _changes(hypothesis: Hypothesis, screen: Screen) -> list[tuple[float, float]]:
-    """For each closed line that gets a new admittance: the ratio of new to old, and the relative change of impedance."""
+    """For each closed line that gets a new admittance: the ratio of new to old, and the relative change of z."""
     model, before = hypothesis.judge.model, screen.judge.model
     old, new = before.active(screen.residuals.evidence.topology), model.active(hypothesis.topology)
     changes = []
@@ -153,7 +153,7 @@ def _changes(hypothesis: Hypothesis, screen: Screen) -> list[tuple[float, float]
 
 
 def _is_physical(hypothesis: Hypothesis, screen: Screen, sudden: bool) -> bool:
-    """A new admittance must be that of a line: passive, within `z_max`, and further from the old one than drift goes."""
+    """A new admittance must be a line's: passive, within `z_max`, and further from the old one than drift goes."""
     model = hypothesis.judge.model
     new = model.branches[np.arange(len(screen.judge.model.branches), len(model.branches))]
     new = new[new.is_line]

@@ -52,7 +52,7 @@ class Evidence:
     @classmethod
     def of(cls, samples: ComplexArray, topology: int) -> "Evidence":
         """Evidence from the channels that all of these samples have."""
-        known = ~np.isnan(samples).any(axis=0)
+        known = np.asarray(~np.isnan(samples).any(axis=0))
         return cls(np.ascontiguousarray(np.where(known, samples, 0)), len(samples), known, topology)
 
 

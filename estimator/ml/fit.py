@@ -148,7 +148,7 @@ def _attempts(fit: Fit, level: int, enough: float) -> Iterator[tuple[int, Fit]]:
     previous = np.inf
     for tried in range(level, len(_DAMPINGS)):
         step = (Definite(information, _DAMPINGS[tried]) if tried else fit.factor).solve(gradient)
-        promised = gradient @ step
+        promised = float(gradient @ step)
         if promised < enough:
             return
         if promised > 0.98 * previous:

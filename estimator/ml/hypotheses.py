@@ -9,6 +9,7 @@ from estimator.arrays import RealArray
 from estimator.ml.definite import Definite
 from estimator.ml.evidence import Evidence
 from estimator.ml.fit import Fit
+from estimator.ml.information import parameter_vector
 from estimator.ml.model import Model, Pair, invert, size
 from estimator.ml.operations import SCALED_TOLERANCE, Operation, operated
 from estimator.ml.screen import Judge
@@ -16,6 +17,8 @@ from estimator.ml.screen import Judge
 # Prior odds, as −2 log: against an operation on a given line, and against a given new complex value.
 _OPERATION_PRICE, _NEW_VALUE_PRICE, _FURTHER_PARAMETER_PRICE = 14.0, 14.0, 3.0
 _CHARGING_PRICE = 10.0
+# A line's charging is the same at both ends, to this share of its prior's width.
+_UNEVEN_CHARGING = 0.002
 _STEPS = 8
 # Standard deviations of drift, relative: each line's own, and that of all resistances together.
 _DRIFTS = ((0.0, 0.01), (0.0, 0.1), (0.001, 0.01), (0.01, 0.05), (0.05, 0.1))
@@ -91,9 +94,13 @@ def _fit_new(judge: Judge, fit: Fit) -> tuple[float, Fit, RealArray]:
         if fit.model.parameter_count == known:
             return float(cost), fit, judge.information
         prior_information, prior_gradient = fit.prior.normal_equations()
+        uneven = _uneven_charging(fit.model, branches)
+        imbalance = uneven @ parameter_vector(fit.model)
+        prior_information += uneven.T @ uneven
+        prior_gradient -= imbalance @ uneven
         information[known:, known:] += prior_information[known:, known:]
         gradient[known:] += prior_gradient[known:]
-        total = float(cost + fit.prior.branch_costs[branches:].sum())
+        total = float(cost + fit.prior.branch_costs[branches:].sum() + imbalance @ imbalance)
         if best is None or total < best[0]:
             kept = np.zeros_like(information)
             kept[:known, :known], kept[known:, known:] = judge.information, information[known:, known:]
@@ -108,6 +115,17 @@ def _fit_new(judge: Judge, fit: Fit) -> tuple[float, Fit, RealArray]:
             break
     assert best is not None
     return best
+
+
+def _uneven_charging(model: Model, first: int) -> RealArray:
+    """Rows that weigh the difference between the new shunts at a line's two ends, which would pass for its current."""
+    shunts = first + np.flatnonzero(~model.branches.is_line[first:])
+    blocks, rows = model.parameter_blocks, []
+    for near, far in shunts.reshape(-1, 2):
+        for one, other in zip(blocks[near][blocks[near] >= 0], blocks[far][blocks[far] >= 0], strict=True):
+            rows.append(np.zeros(model.parameter_count))
+            rows[-1][[one, other]] = np.array([1, -1]) / (_UNEVEN_CHARGING * model.branches.tolerance[near])
+    return np.array(rows).reshape(-1, model.parameter_count)
 
 
 def _as_multiple(fit: Fit, before: Model) -> Model:

@@ -120,4 +120,6 @@ def unmeasured(layout: Layout, pair: Pair, state: LineState) -> LineEstimate:
         spread = np.full(value.shape, line.tolerance * np.linalg.norm(value) / np.sqrt(len(value)))
         return Measured(value, spread, spread)
 
-    return LineEstimate(*names, phases, state, within_tolerance(np.linalg.inv(z)), within_tolerance(z), False)
+    return LineEstimate(
+        *names, phases, state, within_tolerance(np.linalg.inv(z).astype(complex)), within_tolerance(z), False
+    )

@@ -1,8 +1,8 @@
 """Whether the residuals look like noise.
 
 Size alone cannot say, since the declared noise may be wrong. But whatever the model gets wrong about the grid is a
-function of the phasors, and noise is not. So each residual is split into the part that follows the signals and the rest.
-The rest measures the noise, and the first part is tested against it.
+function of the phasors, and noise is not. So each residual is split into the part that follows the signals and the
+rest. The rest measures the noise, and the first part is tested against it.
 """
 
 import numpy as np

@@ -236,7 +236,7 @@ class Model:
         With a phase open, the remaining phases keep their impedances, so the admittance is a Schur complement.
         """
         broken = self.branches.phases & ~conducting
-        reduction = conducting[:, :, None] * np.eye(conducting.shape[1], dtype=complex)
+        reduction: ComplexArray = np.eye(conducting.shape[1], dtype=complex) * conducting[:, :, None]
         partly = broken.any(axis=1) & conducting.any(axis=1)
         if partly.any():
             y = self.branches.y[partly]

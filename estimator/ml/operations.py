@@ -43,7 +43,7 @@ def operations(model: Model, topology: int, pair: Pair, *, every: bool) -> Itera
 
 
 def operated(model: Model, topology: int, chosen: Sequence[Operation]) -> tuple[Model, int]:
-    """The model after these operations, and the topology that they lead to. New branches come last, lines last of all."""
+    """The model after these operations, and the topology they lead to. New branches come last, shunts before lines."""
     states, active = model.closed[topology].copy(), model.active(topology)
     shunts, lines = [], []
     for operation in chosen:

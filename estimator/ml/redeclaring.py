@@ -8,23 +8,23 @@ from estimator.ml.knowledge import Knowledge
 from estimator.ml.learning import reconsider, refit
 from estimator.ml.model import GROUND, WEAK_TOLERANCE, Layout, Model
 from estimator.ml.noise import ChannelNoise
-from estimator.ml.tracker import Tracker
+from estimator.ml.stream import Stream
 
 
-def redeclare(tracker: Tracker, layout: Layout) -> None:
-    tracker.flush()
-    tracker.layout, old = layout, tracker.knowledge
+def redeclare(stream: Stream, layout: Layout) -> None:
+    stream.flush()
+    stream.layout, old = layout, stream.knowledge
     if old is None:
         return
     memory = old.memory.committed()
     if not memory.segments:
-        tracker.knowledge = None
+        stream.adopt(None)
         return
     assessment = refit(
         _carried_over(old.model, layout), ChannelNoise.declared(layout.network), memory.evidence(), old.topology
     )
     knowledge = Knowledge.of(memory, assessment if assessment.consistent else reconsider(assessment))
-    tracker.adopt(replace(knowledge, doubtful=old.doubtful & set(knowledge.model.branches.pairs)))
+    stream.adopt(replace(knowledge, doubtful=old.doubtful & set(knowledge.model.branches.pairs)))
 
 
 def _carried_over(model: Model, layout: Layout) -> Model:

@@ -1,4 +1,4 @@
-"""From the tracker's state to an answer that claims no more than the samples prove."""
+"""From the stream's state to an answer that claims no more than the samples prove."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -17,7 +17,7 @@ from estimator.ml.model import Layout, Model, Pair
 from estimator.ml.noise import ChannelNoise
 from estimator.ml.records import check_records, with_records
 from estimator.ml.series import series_estimates
-from estimator.ml.tracker import Tracker
+from estimator.ml.stream import Stream
 from estimator.ml.uncertainty import matrix_variance
 from estimator.ml.warmup import WARMUP
 from estimator.ml.wiring import imbalance_problems, scale_problems, wiring_problems
@@ -29,11 +29,11 @@ _NAMED = 6
 class Report:
     """`fit` is what the `estimate` was read from, or None before any sample."""
 
-    def __init__(self, tracker: Tracker) -> None:
-        self._tracker, self._layout = tracker, tracker.layout
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self._layout = stream, stream.layout
         self.fit: Fit | None = None
         self.topology = 0
-        assessment = tracker.assess()
+        assessment = stream.assess()
         self.estimate = self._from_records() if assessment is None else self._from_samples(assessment)
 
     def prior_fit(self) -> Fit:
@@ -42,18 +42,18 @@ class Report:
 
     def _from_records(self) -> Estimate:
         layout = self._layout
-        problem = _BLACKOUT if self._tracker.blackout else Problem("no_samples", "no sample has been taken in yet")
+        problem = _BLACKOUT if self._stream.blackout else Problem("no_samples", "no sample has been taken in yet")
         lines = tuple(unmeasured(layout, pair, "unknown") for pair in layout.declared)
         return Estimate(recorded_model(layout).admittance(0), "learning", (problem,), None, lines)
 
     def _from_samples(self, assessment: Assessment) -> Estimate:
-        tracker, layout, knowledge = self._tracker, self._layout, self._tracker.knowledge
+        stream, layout, knowledge = self._stream, self._layout, self._stream.knowledge
         self.topology = topology = assessment.topology
         drifting = knowledge is not None and knowledge.drifting
         consistent = assessment.consistent or drifting
         contradicted = not consistent and _is_contradicted(assessment)
         sound = consistent and ((knowledge is not None and knowledge.judge.trusted) or is_sound(assessment))
-        dead = tracker.newest.patterns[0, 2 * layout.n :] | tracker.blackout
+        dead = stream.newest.patterns[0, 2 * layout.n :] | stream.blackout
         states = line_states(assessment, dead)
         doubtful = knowledge.doubtful if knowledge else frozenset()
         states |= dict.fromkeys(states if not sound else doubtful, "unknown")
@@ -69,7 +69,7 @@ class Report:
         status: Status = "inconsistent" if contradicted else "learning" if problems else "settled"
         if consistent:
             vague = [p for p, line in zip(states, lines, strict=True) if line.state == "closed" and not line.determined]
-            problems += self._remarks(assessment, vague, drifting and tracker.forgetting == 1 and assessment.consistent)
+            problems += self._remarks(assessment, vague, drifting and stream.forgetting == 1 and assessment.consistent)
         expected = None
         if sound or (consistent and not layout.network.blind and not assessment.may_hide_misfit):
             variance = matrix_variance(fit.model, fit.honest_covariance, fit.model.closed[topology])
@@ -96,13 +96,13 @@ class Report:
         self, assessment: Assessment, states: dict[Pair, LineState], dead: BoolArray, sound: bool
     ) -> Iterator[Problem]:
         """What keeps the feeder from being settled."""
-        tracker, network = self._tracker, self._layout.network
-        if len(tracker.suspects) > 1:
+        stream, network = self._stream, self._layout.network
+        if len(stream.suspects) > 1:
             yield Problem(
                 "change_suspected",
-                f"the last {len(tracker.suspects)} samples do not fit the model, and are being judged",
+                f"the last {len(stream.suspects)} samples do not fit the model, and are being judged",
             )
-        if tracker.blackout:
+        if stream.blackout:
             yield _BLACKOUT
             return
         if sound and not assessment.consistent:
@@ -115,7 +115,7 @@ class Report:
                 yield Problem("too_little_excitation", f"the samples do not single out one network; {advice}")
             return
         unknown = {pair for pair, state in states.items() if state == "unknown"}
-        if doubtful := unknown & (tracker.knowledge.doubtful if tracker.knowledge else frozenset()):
+        if doubtful := unknown & (stream.knowledge.doubtful if stream.knowledge else frozenset()):
             detail = f"one of the lines {self._list(doubtful)} has changed, and the meters cannot tell which"
             yield Problem("change_ambiguous", f"{detail}; the matrix assumes the likeliest")
         dead_buses = set(network.node_bus[dead].tolist())

@@ -91,7 +91,7 @@ class Residuals:
     def voltage_response(self, change: ComplexArray, gain_change: ComplexArray) -> ComplexArray:
         """To first order, how `voltages` move when Y and the gains change."""
         n, known = len(change), self.evidence.known
-        residual, rescaled = -self.voltages.T @ change, 0
+        residual, rescaled = -self.voltages.T @ change, np.zeros(n, complex)
         if len(gain_change):
             residual += (self.corrected * (gain_change / self.gains)) @ self._kirchhoff
             rescaled = self.corrected[:, :n] * gain_change[:n]

@@ -59,7 +59,7 @@ class Slopes:
         def products(by_signal: ComplexArray, by_signature: ComplexArray) -> ComplexArray:
             values = by_signal[first] * by_signature[second]
             values[mutual] += by_signal[second[mutual]] * by_signature[first[mutual]]
-            return values
+            return np.asarray(values)
 
         hermitian = products(self.signals @ signals.conj().T, self.signatures @ signatures.conj().T).conj()
         return real_products(hermitian, products(self.signals @ signals.T, self.signatures @ signatures.T))
@@ -89,7 +89,7 @@ class Slopes:
         count = len(first)
         terms[mutual] += terms[count:]
         terms[:count, mutual] += terms[:count, count:]
-        return terms[:count, :count]
+        return np.asarray(terms[:count, :count])
 
 
 def real_products(hermitian: ComplexArray, pseudo: ComplexArray) -> RealArray:

@@ -58,7 +58,7 @@ def _likely_ties(model: Model, evidence: Evidence) -> BoolArray:
     branches, n = model.branches, model.layout.n
     v, known = evidence.rows[:, :n].T.copy(), evidence.known[:n]
     if not known.all():
-        smooth = model.stamp(branches.is_line[:, None, None] * np.eye(branches.phases.shape[1], dtype=complex)).real
+        smooth = model.stamp(np.eye(branches.phases.shape[1], dtype=complex) * branches.is_line[:, None, None]).real
         v[~known] = -np.linalg.lstsq(smooth[~known][:, ~known], smooth[~known][:, known] @ v[known])[0]
     drop = size(model.across(v), branches.phases)
     joined, ties = DisjointSet(range(n + 1)), np.zeros(len(branches), bool)

@@ -1,4 +1,4 @@
-"""The tracker's state as plain arrays. Their names and meanings are part of the stored format."""
+"""The stream's state as plain arrays. Their names and meanings are part of the stored format."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -14,7 +14,7 @@ from estimator.ml.memory import Memory, Segment
 from estimator.ml.model import Branches, Layout, Model
 from estimator.ml.noise import ChannelNoise
 from estimator.ml.screen import Judge
-from estimator.ml.tracker import Tracker
+from estimator.ml.stream import Stream
 from estimator.ml.window import Window
 
 Arrays = dict[str, NDArray[Any]]
@@ -23,13 +23,13 @@ _WINDOWS = ("window", "suspects", "anchor", "newest")
 _SCALARS = ("sudden", "age", "due", "recent_since", "outliers", "incomplete", "blackout")
 
 
-def dump(tracker: Tracker) -> Arrays:
-    arrays = {name: np.array([getattr(tracker, name)]) for name in _SCALARS}
-    arrays["debt"] = tracker.debt.astype(np.int64)
-    arrays["doubted_since"] = np.array([] if tracker.doubted_since is None else [tracker.doubted_since], float)
+def dump(stream: Stream) -> Arrays:
+    arrays = {name: np.array([getattr(stream, name)]) for name in _SCALARS}
+    arrays["debt"] = stream.debt.astype(np.int64)
+    arrays["doubted_since"] = np.array([] if stream.doubted_since is None else [stream.doubted_since], float)
     for name in _WINDOWS:
-        arrays |= _fields(name, getattr(tracker, name))
-    if knowledge := tracker.knowledge:
+        arrays |= _fields(name, getattr(stream, name))
+    if knowledge := stream.knowledge:
         judge, segments = knowledge.judge, (knowledge.memory.recent, *knowledge.memory.segments)
         arrays |= _model("model", knowledge.model) | _model("judge", judge.model)
         arrays |= {
@@ -49,18 +49,18 @@ def dump(tracker: Tracker) -> Arrays:
     return arrays
 
 
-def load(arrays: Mapping[str, NDArray[Any]], layout: Layout, forgetting: float, false_alarm_rate: float) -> Tracker:
-    tracker = Tracker.new(layout, forgetting, false_alarm_rate)
-    if arrays["debt"].shape != tracker.debt.shape:
+def load(arrays: Mapping[str, NDArray[Any]], layout: Layout, forgetting: float, false_alarm_rate: float) -> Stream:
+    stream = Stream.new(layout, forgetting, false_alarm_rate)
+    if arrays["debt"].shape != stream.debt.shape:
         raise ValueError(f"the stored state is not that of a network of {layout.n} nodes")
     for name in _SCALARS:
-        setattr(tracker, name, arrays[name].item())
+        setattr(stream, name, arrays[name].item())
     for name in _WINDOWS:
-        setattr(tracker, name, Window(*_read_fields(arrays, name, Window)))
-    tracker.debt = arrays["debt"].astype(np.intp)
-    tracker.doubted_since = next(iter(arrays["doubted_since"].tolist()), None)
+        setattr(stream, name, Window(*_read_fields(arrays, name, Window)))
+    stream.debt = arrays["debt"].astype(np.intp)
+    stream.doubted_since = next(iter(arrays["doubted_since"].tolist()), None)
     if "noise" not in arrays:
-        return tracker
+        return stream
     described = zip(
         arrays["memory.weights"].tolist(), arrays["memory.topologies"].tolist(), arrays["memory.patterns"], strict=True
     )
@@ -76,7 +76,7 @@ def load(arrays: Mapping[str, NDArray[Any]], layout: Layout, forgetting: float, 
         arrays["judge.count"].item(),
         arrays["judge.trusted"].item(),
     )
-    tracker.knowledge = Knowledge(
+    stream.knowledge = Knowledge(
         Memory(recent, tuple(segments)),
         _read_model(arrays, "model", layout),
         ChannelNoise(arrays["noise"]),
@@ -85,7 +85,7 @@ def load(arrays: Mapping[str, NDArray[Any]], layout: Layout, forgetting: float, 
         arrays["searched"].item(),
         frozenset((a, b) for a, b in arrays["doubtful"].tolist()),
     )
-    return tracker
+    return stream
 
 
 def _model(name: str, model: Model) -> Arrays:

@@ -76,7 +76,7 @@ def _voltage_problems(layout: Layout, evidence: Evidence) -> list[Problem]:
             ):
                 found[bus] = (
                     "phase_shift",
-                    f"is {degrees:.0f}° from every other bus; a delta-wye transformer's shift or a clock error must be taken out",
+                    f"is {degrees:.0f}° from every other bus; take out a delta-wye shift or a clock's error",
                 )
     return [Problem(code, f'the voltage at bus "{bus}" {text}', bus) for bus, (code, text) in found.items()]
 
@@ -121,13 +121,13 @@ def _name_gain(layout: Layout, bus: int, nodes: IntArray, excess: ComplexArray) 
     gain = expected - excess
     strays = [p for p, row, own in zip(phases, gain, expected, strict=True) if np.abs(row).argmax() != own.argmax()]
     if strays:
-        detail = f'the currents labelled {" and ".join(strays)} at bus "{name}" flow in another phase; phases are swapped or mislabelled'
-        return Problem("phases_swapped", detail, name)
+        detail = f'the currents labelled {" and ".join(strays)} at bus "{name}" flow in another phase'
+        return Problem("phases_swapped", f"{detail}; phases are swapped or mislabelled", name)
     own = gain[expected > 0]
     worst = int(np.abs(own - 1).argmax())
     where = f'the current at bus "{name}"' + (f", phase {phases[worst]}," if (np.abs(own - 1) < 0.02).any() else "")
     if abs(own[worst] + 1) < 0.15:
-        detail = f'{where} has the wrong sign; its current transformer is reversed, or the bus needs "current": "load"'
+        detail = f'{where} has the wrong sign; its transformer is reversed, or the bus needs "current": "load"'
         return Problem("current_reversed", detail, name)
     factor = abs(own[worst])
     if abs(abs(np.log10(max(factor, 1e-30))) - 3) < 0.1:

@@ -157,6 +157,13 @@ def test_a_line_takes_its_charging_with_it(meters):
     bench.assert_identified()
 
 
+def test_a_change_of_charging_cannot_pass_a_weakened_line_off_as_open():
+    bench = Bench(grid_t(), loads=Gaussian(0.1)).run(2000)
+    bench.simulation.rescale("4", "5", 2)
+
+    assert bench.run(30).happened == [("line_changed", {"4", "5"})]
+
+
 def test_events_are_raised_under_rls_with_no_lines_declared():
     grid = grid_d()
     bench = Bench(grid, meters=paper_noise(grid), blind=True, settings={"method": "rls"}).run(100)
