@@ -10,7 +10,10 @@ from estimator.design.experience import Experience
 from estimator.design.plan import Hold
 from estimator.design.watch import Watch
 
-# All in allowances. Kept from every limit, however quiet the grid has been.
+# The share of its distance to a limit that the unprobed grid keeps. After a quiet hour, households switch on together
+# by far more than any recent surprise.
+_RESERVE = 0.25
+# The rest are in allowances. Kept from every limit, however quiet the grid has been.
 _LEAST_MARGIN = 0.25
 # Kept on top where the voltage is only inferred, whose error no later reading reveals: 0.006 per unit.
 _INFERRED_MARGIN = 2.0
@@ -42,7 +45,8 @@ class Envelope:
         it, probing may add a part of the allowance. Beyond the limit it may add nothing.
         """
         watch = self.watch
-        margin = self.experience.surprises.margin() + _LEAST_MARGIN + _INFERRED_MARGIN * watch.inferred
+        seen = self.experience.surprises.margin() + _LEAST_MARGIN
+        margin = np.maximum(seen, _RESERVE * (watch.limit - unprobed)) + _INFERRED_MARGIN * watch.inferred
         spendable = np.clip(watch.limit - unprobed, 0, np.where(watch.inferred, 0, _SPENDABLE))
         return np.asarray(np.maximum(watch.limit - margin, unprobed + spendable))
 

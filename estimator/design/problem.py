@@ -20,7 +20,8 @@ _DOUBT_FACTOR = 3
 _LEAST_DOUBT = 0.02
 # In allowances: IPOPT needs some interior, even where limits that are already broken leave none.
 _INTERIOR = 0.003
-_MOST_CORNERS = 16
+_RAYS = 16
+_SLIDES = 3
 # A row is left out of the model if this many times its linearised movement would not bring it to its ceiling.
 _CURVATURE_ALLOWED = 1.5
 
@@ -79,22 +80,24 @@ class Problem:
         """Starting points, a row each with the best first, and the gain's typical range.
 
         The gain is convex along most directions, so its maxima lie on the limits, and there are several. Each
-        start goes towards a corner of the box for as long as the linearised rows allow.
+        start goes towards a corner of the box for as long as the linearised rows allow, and then slides along them.
         """
         free = np.flatnonzero(self.low < self.high)
-        if 2 ** len(free) <= _MOST_CORNERS:
-            signs = np.array(list(product((False, True), repeat=len(free))), bool)
+        rng = np.random.default_rng(abs(round))
+        if 2 ** len(free) <= _RAYS:
+            signs = np.resize(list(product((False, True), repeat=len(free))), (_RAYS, len(free)))
         else:
-            half = np.random.default_rng(abs(round)).random((_MOST_CORNERS // 2, len(free))) < 0.5
+            half = rng.random((_RAYS // 2, len(free))) < 0.5
             signs = np.vstack([half, ~half])
         origin = np.clip(self._home, self.low, self.high)
-        rays = np.zeros((len(signs), len(origin)))
-        rays[:, free] = np.where(signs, self.high[free], self.low[free]) - origin[free]
-        slopes = self._slopes * self.width
-        room = np.maximum(self.ceiling - self._values - slopes @ origin - self.doubt * np.abs(origin).max(), 0)
-        rise = rays @ slopes.T + np.outer(np.abs(rays).max(axis=1), self.doubt)
-        share = np.divide(room, rise, out=np.ones_like(rise), where=rise > room).min(axis=1, initial=1)
-        starts = origin + share[:, None] * rays
+        starts, corners = np.tile(origin, (2, len(signs), 1))
+        corners[:, free] = np.where(signs, self.high[free], self.low[free])
+        # Uneven first moves, so that rays towards one corner meet different rows.
+        uneven = rng.random(starts.shape)
+        starts = self._advance(starts, (corners - starts) * uneven / uneven.max(axis=1, keepdims=True))
+        for axis in np.eye(len(origin))[np.tile(free, _SLIDES)]:
+            starts = self._advance(starts, axis * (corners - starts))
+        starts = starts[np.unique(starts.round(3), axis=0, return_index=True)[1]]
 
         dv = self._unprobed.dv * self.width
         gains, gradients = zip(*(self._objective(self._unprobed.v + dv @ start) for start in starts), strict=True)
@@ -124,6 +127,18 @@ class Problem:
         reach += forced.max() * controls.unit
         low, high = np.minimum(envelope.here - reach, envelope.home), np.maximum(envelope.here + reach, envelope.home)
         return np.clip(low, envelope.low, envelope.high), np.clip(high, envelope.low, envelope.high)
+
+    def _advance(self, points: RealArray, moves: RealArray) -> RealArray:
+        """Each point, after as much of its move as the linearised rows allow."""
+
+        def rows(x: RealArray) -> RealArray:
+            doubt = np.outer(np.abs(x).max(axis=1), self.doubt)
+            return np.asarray(self._values + (x * self.width) @ self._slopes.T + doubt)
+
+        now = rows(points)
+        room, rise = np.maximum(self.ceiling - now, 0), rows(points + moves) - now
+        share = np.divide(room, rise, out=np.ones_like(rise), where=rise > room).min(axis=1, initial=1)
+        return np.asarray(points + share[:, None] * moves)
 
     def _guarded(self, x: RealArray, outputs: RealArray) -> RealArray:
         return np.asarray(outputs[1:] + self.doubt * np.abs(x).max())

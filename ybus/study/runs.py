@@ -59,8 +59,8 @@ def carry_out(run: Run) -> Trace:
     if run.method in (OLS, LASSO):
         samples = simulation.run(setup.samples)
         fit = BatchFit(samples.v, samples.i)
-        estimate = fit.least_squares() if run.method == OLS else fit.adaptive_lasso()
-        return Trace(estimate[None], simulation.admittance[None], np.abs(samples.true_v[-1:]))
+        fitted = fit.least_squares() if run.method == OLS else fit.adaptive_lasso()
+        return Trace(fitted[None], simulation.admittance[None], np.abs(samples.true_v[-1:]))
 
     steps = _ours(run.method, simulation) if run.method in (ML, ML_DOE) else _published(run.method, simulation)
     recorded = []

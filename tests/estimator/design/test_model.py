@@ -68,16 +68,18 @@ def test_the_models_objective_is_the_dense_log_det_at_the_voltages_that_the_real
 
 
 @pytest.mark.parametrize(("v_min", "q"), [(0.8, 5.0), (0.97, 1.0)])
-def test_the_optimum_is_as_good_as_a_brute_force_search_of_the_real_grid(v_min, q):
+def test_the_optimum_is_as_good_as_a_brute_force_search_of_the_real_grid(posed, v_min, q):
     grid = with_load_limits(grid_t(), v_min=v_min, v_max=1.1)
     scene = Scene(with_der(with_der(grid, "2", q_min=-q, q_max=q), "3", q_min=-q, q_max=q))
+    unprobed = scene.simulation.run(1)
+    v0, q0 = abs(unprobed.true_v[0, 3:]), (unprobed.true_v * unprobed.true_i.conj()).imag[0, 1:3]
     allowed = []
     for v2, v3 in product(np.linspace(0.95, 1.05, 21), np.linspace(0.93, 1.07, 29)):
         scene.simulation.obey([Setpoint("2", v2, 0, 0), Setpoint("3", v3, 0, 0)])
         sample = scene.simulation.run(1)
         v, s = sample.true_v[0], sample.true_v[0] * sample.true_i[0].conj()
-        # The planner keeps margins, so the search does too.
-        if abs(v[3:]).min() >= v_min + 0.004 and abs(s.imag[1:3]).max() <= 0.9 * q:
+        # The planner uses at most three quarters of the way to a limit, less its doubt, and so does the search.
+        if (v0 - abs(v[3:]) <= 0.7 * (v0 - v_min)).all() and (abs(s.imag[1:3] - 0.3 * q0) <= 0.7 * q).all():
             allowed.append(v)
     scene.simulation.obey([])
     scene.rounds(14)
@@ -87,7 +89,10 @@ def test_the_optimum_is_as_good_as_a_brute_force_search_of_the_real_grid(v_min, 
         situation = scene.situation()
         scene.plan = PLANNER.plan(situation, 60)
         scene.simulation.obey(scene.plan.setpoints)
-        gains = [situation.objective(v)[0] for v in allowed]
+        _, problem = posed[-1]
+        low, high = problem.controls(problem.low) - 1e-9, problem.controls(problem.high) + 1e-9
+        in_reach = [v for v in allowed if ((low <= abs(v[1:3])) & (abs(v[1:3]) <= high)).all()]
+        gains = [situation.objective(v)[0] for v in in_reach]
         chosen = situation.objective(scene.simulation.run(1).true_v[0])[0]
         shortfalls.append((max(gains) - chosen) / np.ptp(gains))
     assert max(shortfalls) < 0.02

@@ -68,8 +68,8 @@ def test_an_angle_limit_binds():
     free = np.angle(Scene(grid, definition).rounds(14)[1][:, 5], deg=True)
     definition["buses"][5] |= {"deg_min": -7, "deg_max": -5}
     limited = np.angle(Scene(grid, definition).rounds(14)[1][:, 5], deg=True)
-    assert free.min() < -7.5 < -7 <= limited.min() < -6.5
-    assert free.max() > -4.5 > -5 >= limited.max() > -5.5
+    assert free.min() < -7.5 < -7 <= limited.min() < -6.4
+    assert free.max() > -4.5 > -5 >= limited.max() > -5.6
 
 
 def test_a_line_current_limit_binds():
@@ -84,14 +84,22 @@ def test_a_line_current_limit_binds():
 
     assert largest_current() > 0.12
     definition["lines"][9]["i_max"] = 0.08
-    assert 0.07 < largest_current() <= 0.08
+    assert 0.06 < largest_current() <= 0.08
 
 
 def test_a_bus_whose_voltage_is_only_inferred_gets_a_wider_margin():
     grid = with_load_limits(with_der(with_der(grid_t(), "2", q_min=-5, q_max=5), "3", q_min=-5, q_max=5), v_min=0.96)
     metered, inferred = (abs(Scene(grid).rounds(16, inferred=nodes)[1][:, 3:]).min() for nodes in ((), (3, 4, 5)))
-    assert 0.96 < metered < 0.964
+    assert 0.96 < metered < 0.97
     assert inferred > metered + 0.004
+
+
+def test_however_quiet_the_loads_probing_leaves_a_quarter_of_the_room_for_a_sudden_one():
+    scene = Scene(with_der(with_der(grid_d(), "6", q_min=-5, q_max=5), "10", q_min=-5, q_max=5))
+    loads = [node for node in range(1, 13) if node not in (5, 9)]
+    room = abs(scene.simulation.run(1).true_v[0, loads]) - 0.95
+    left = (abs(scene.rounds(14)[1][:, loads]) - 0.95) / room
+    assert 0.25 <= left.min() < 0.3
 
 
 def test_steps_are_smaller_while_the_estimate_is_less_sure():
