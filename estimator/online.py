@@ -94,10 +94,11 @@ class Estimator:
             return []
         self._handed, self.t, self._cached = self._handed + len(times), float(times[-1]), None
         samples, n = prepare(self.network, voltages, currents), len(self.network.nodes)
-        currents = np.where(self.network.junction & (np.isnan(currents) | ~self.network.metered[n:]), 0, currents)
-        usable = ~np.isnan(samples[:, :n]).all(axis=1)
         if self.method == "rls" or self.network.blind:
+            currents = np.where(self.network.junction & (np.isnan(currents) | ~self.network.metered[n:]), 0, currents)
             usable = np.isfinite(voltages + currents).all(axis=1)
+        else:
+            usable = ~np.isnan(samples[:, :n].real).all(axis=1)
         if not usable.all():
             self._dropped += int((~usable).sum())
             voltages, currents, samples, times = voltages[usable], currents[usable], samples[usable], times[usable]
@@ -235,13 +236,9 @@ class Estimator:
         voltages, currents = np.atleast_2d(np.asarray(v, complex), np.asarray(i, complex))
         n, count = len(self.network.nodes), len(voltages)
         if not voltages.shape == currents.shape == (count, n):
-            raise ValueError(
-                f"v and i need {n} values a sample, one for each node, but have shapes {voltages.shape} and {currents.shape}"
-            )
+            raise ValueError(f"v and i need {n} values a sample, but have shapes {voltages.shape} and {currents.shape}")
         times = (
-            (-1 if self.t is None else self.t) + np.arange(1.0, count + 1)
-            if t is None
-            else np.atleast_1d(np.asarray(t, float))
+            (-1 if self.t is None else self.t) + np.arange(1.0, count + 1) if t is None else np.array(t, float, ndmin=1)
         )
         if times.shape != (count,) or not np.isfinite(times).all():
             raise ValueError(f"t needs one finite time for each of the {count} samples")

@@ -9,7 +9,7 @@ from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.ml.evidence import Evidence
 
 MOST_SEGMENTS = 8
-_PANEL = 16
+_PANEL = 8
 
 
 @dataclass(frozen=True, eq=False)

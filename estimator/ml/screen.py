@@ -65,6 +65,9 @@ class Screen:
         lines = (pair for pair, is_line in zip(model.branches.pairs, model.branches.is_line, strict=True) if is_line)
         self.watched: list[Pair] = list(dict.fromkeys([*model.layout.declared, *lines]))
         self.bases = orthonormal(self.signatures(self.watched))
+        self._stacked_bases = self.bases.transpose(1, 0, 2).reshape(
+            self.bases.shape[0] * self.bases.shape[1], residuals.dimension
+        )
         # Runs of 1, 2, 4 … samples make two tests a sample, and each has its two parts.
         chance, leniency = rate / 4, 1 if judge.trusted else _GROSS
         self.limit = leniency * chi_square(residuals.dimension, chance) + 1e-9
@@ -91,9 +94,8 @@ class Screen:
 
     def line_statistics(self, errors: RealArray) -> RealArray:
         """Shape (rows, watched lines)."""
-        lines, width, dimension = self.bases.shape
-        projected = (errors @ self.bases.reshape(lines * width, dimension).T) ** 2
-        return np.asarray(projected.reshape(len(errors), lines, width) @ np.ones(width))
+        projected = np.square(self._stacked_bases @ errors.T)
+        return np.asarray(projected.reshape(self.bases.shape[1], len(self.bases), len(errors)).sum(axis=0).T)
 
     def severity(self, errors: RealArray) -> RealArray:
         """Each row's largest statistic over its threshold, so that above 1 is an alarm."""

@@ -18,7 +18,7 @@ from estimator.results import Event
 # Samples stay in the window, where runs of them are tested, until it holds this many.
 WINDOW = 128
 ANCHOR = 16
-_REFIT_GROWTH, _SHORTEST_INTERVAL, _LONGEST_INTERVAL, _INTERVAL_IN_DOUBT = 0.5, 16, 4096, 1024
+_REFIT_GROWTH, _SHORTEST_INTERVAL, _LONGEST_INTERVAL, _INTERVAL_IN_DOUBT = 0.5, 16, 16384, 1024
 
 
 @dataclass(eq=False)
@@ -122,7 +122,7 @@ class Stream:
 
     def admit(self, samples: Window) -> None:
         """Take samples that have been judged together."""
-        regular = (samples.patterns == self.pattern).all(axis=1)
+        regular = samples.follows(self.pattern)
         for index in np.flatnonzero(~regular):
             if conformed := self.conformed(samples[index : index + 1]):
                 self.window += conformed

@@ -4,8 +4,10 @@ Everything here is scheduled by sample count, so the outcome does not depend on 
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from estimator.arrays import ComplexArray, IntArray, RealArray
 from estimator.ml import gaps
@@ -20,7 +22,7 @@ from estimator.results import Event
 
 def track(stream: Stream, t: RealArray, samples: ComplexArray) -> list[Event]:
     arrived = Window.of(t, samples)
-    live = (arrived.values[:, : stream.layout.n] != 0).any(axis=1)
+    live = arrived.values[:, : stream.layout.n].view(float).any(axis=1)
     stream.blackout = not live[-1]
     _take(stream, arrived if live.all() else arrived[live])
     events, stream.events = stream.events, []
@@ -57,7 +59,7 @@ def _warm_up(stream: Stream, arrived: Window) -> int:
 
 def _watch(stream: Stream, arrived: Window) -> int:
     """Pass samples into the window up to the first alarm, and return how many were dealt with."""
-    regular = (arrived.patterns == stream.pattern).all(axis=1)
+    regular = arrived.follows(stream.pattern)
     if regular[0]:
         arrived = arrived[: len(arrived) if regular.all() else int(regular.argmin())]
     else:
@@ -66,20 +68,14 @@ def _watch(stream: Stream, arrived: Window) -> int:
             return 1
         arrived = conformed
     before, window = len(stream.window), stream.window + arrived
-    ends, lengths = _runs(before, len(window)) if stream.known.judge.trusted else _runs(before, len(window), 1)
-    first = int((ends - lengths).min())
-    sums = np.cumsum(np.vstack([np.zeros((1, window.values.shape[1]), complex), window.values[first:]]), axis=0)
+    judge, screen = stream.known.judge, stream.screen
+    ends, lengths, members = _runs(before, len(window), WINDOW if judge.trusted else 1)
+    singles = screen.errors(window.values[len(window) - members.shape[1] :])
     # The judge's own error does not average out over a run, as noise does.
-    spread = np.sqrt(lengths * (1 + (lengths - 1) / stream.known.judge.count))
-    passed = (
-        stream.screen.severity(
-            stream.screen.errors(sums[ends - first] - sums[ends - first - lengths]) / spread[:, None]
-        )
-        <= 1
-    )
+    passed = screen.severity(members @ singles) <= lengths * (1 + (lengths - 1) / judge.count)
     end = len(window) if passed.all() else int(ends[passed.argmin()])
     stream.window, stream.age = window[:end], stream.age + end - before
-    if regular[0]:
+    if regular[0] and stream.debt.any():
         stream.debt = gaps.after_samples(stream.debt, heard(stream.pattern), end - before)
     for length in lengths[~passed & (ends == end)]:
         if suspect(stream, int(length)):
@@ -121,8 +117,12 @@ def _keep_schedule(stream: Stream) -> None:
         stream.flush()
 
 
-def _runs(first: int, last: int, longest: int = WINDOW) -> tuple[IntArray, IntArray]:
-    """The ends and lengths of the aligned runs of 1, 2, 4 … samples that end after `first`, in order of time."""
+@lru_cache(maxsize=512)
+def _runs(first: int, last: int, longest: int) -> tuple[IntArray, IntArray, csr_array]:
+    """The aligned runs of 1, 2, 4 … samples that end after `first`, in order of time: their ends, their lengths, and
+    the matrix that sums each from the last samples of the window."""
     ends, lengths = np.arange(first + 1, last + 1)[:, None], 2 ** np.arange(longest.bit_length())
     rows, columns = np.nonzero(ends % lengths == 0)
-    return ends[rows, 0], lengths[columns]
+    ends, lengths = ends[rows], lengths[columns, None]
+    samples = np.arange((ends - lengths).min(), last)
+    return ends.ravel(), lengths.ravel(), csr_array((ends - lengths <= samples) & (samples < ends), dtype=float)

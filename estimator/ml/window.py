@@ -19,7 +19,7 @@ class Window:
     @classmethod
     def of(cls, t: RealArray, samples: ComplexArray) -> "Window":
         measured = ~np.isnan(samples)
-        return cls(t, np.where(measured, samples, 0), measured)
+        return cls(t, samples if measured.all() else np.where(measured, samples, 0), measured)
 
     @classmethod
     def empty(cls, nodes: int) -> "Window":
@@ -47,6 +47,13 @@ class Window:
         """For each sample, which of its channels are known, followed by which of its nodes are dead."""
         nodes = self.values.shape[1] // 2
         return np.hstack([self.measured, self.measured[:, :nodes] & (self.values[:, :nodes] == 0)])
+
+    def follows(self, pattern: BoolArray) -> BoolArray:
+        """Which samples have this pattern."""
+        nodes = len(pattern) // 3
+        if pattern[: 2 * nodes].all() and self.measured.all() and self.values[:, :nodes].real.all():
+            return np.ones(len(self), bool)
+        return np.asarray((self.patterns == pattern).all(axis=1))
 
     def usual_pattern(self) -> BoolArray:
         """The channels that most samples have, and the nodes that are dead in most."""

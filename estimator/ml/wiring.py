@@ -137,7 +137,7 @@ def _name_gain(layout: Layout, bus: int, nodes: IntArray, excess: ComplexArray) 
             else "1,000 times too large; A are being sent as kA"
         )
         return Problem("current_scale", f"{where} is {cause}", name)
-    detail = f"{where} needs a factor of {factor:.3g} at {np.angle(own[worst], deg=True):.0f}°; check its transformer's ratio"
+    detail = f"{where} needs a factor of {factor:.3g} at {np.angle(own[worst], deg=True):.0f}°; check its ratio"
     return Problem("current_scale", detail, name)
 
 
