@@ -136,6 +136,10 @@ def _moments(model: Model, spread: float, loads: Mapping[str, complex] | None) -
             [loads.get(bus, 0) / len(network.bus_nodes(bus)) for bus, _ in network.nodes], complex
         )
     v = flat - impedance @ np.conj(power / flat)
+    if (drop := np.abs(v - flat).max()) > 0.5:
+        raise NetworkError(
+            f"these loads would move a voltage by {drop:.0%}, which no feeder survives; check their units"
+        )
     changes = np.vstack(
         [power, spread * np.diag(power.real), 1j * spread * np.diag(power.imag), -_SLACK_SPREAD * power]
     )
