@@ -4,6 +4,7 @@ Angle and magnitude noise differ, so S is real, of twice the size. A whitened re
 e = Re(r L), where the complex matrix L is the `whitener`.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -29,8 +30,11 @@ class Residuals:
 
     def __init__(self, model: Model, noise: ChannelNoise, evidence: Evidence) -> None:
         n = model.layout.n
-        self.evidence = evidence
         self.admittance = model.admittance(evidence.topology, evidence.dead)
+        if (boundary := evidence.dead & (self.admittance.diagonal() != 0)).any():
+            # A dead node injects nothing. That says something only where a line leads to one not known to be dead.
+            evidence = replace(evidence, known=evidence.known | np.concatenate([np.zeros(n, bool), boundary]))
+        self.evidence = evidence
         self.gains = model.gains if len(model.gains) else np.ones(2 * n, complex)
         self.roots = noise.roots(evidence)
         # r = z @ kirchhoff, for a row z of channels.

@@ -87,6 +87,13 @@ def test_a_change_that_fits_two_lines_names_both_and_picks_neither():
     assert bench.line("13", "14").state == bench.line("14", "15").state == "unknown"
 
 
+def test_a_trip_just_behind_an_unmetered_load_is_named():
+    bench = Bench(radial_33(), meters=unmetered("13")).run(500)
+    bench.simulation.open("13", "14")
+
+    assert bench.run(3).happened == [("line_opened", {"13", "14"})]
+
+
 def test_learning_and_events_go_on_while_a_meter_is_silent_and_it_is_used_when_it_returns():
     bench = Bench(feeder_33()).run(100)
     early = bench.estimate.expected_error
