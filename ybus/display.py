@@ -67,8 +67,11 @@ def lines_table(topology: Topology) -> str:
     """A row for each line, or for each phase of one with its self-impedance. In ohms if the feeder is in SI."""
     ohms = any(getattr(line, "r_ohm", None) is not None for line in topology.lines)
     unit = "ohm" if ohms else "pu"
-    headings = ("from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty")
-    return table(headings, (row for line in topology.lines for row in _line_rows(line, ohms)), text_columns=3)
+    headings = ["from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty"]
+    rows = [(*row, *_record_cells(line)) for line in topology.lines for row in _line_rows(line, ohms)]
+    if any(getattr(line, "record", None) for line in topology.lines):
+        headings += ["from record", "record"]
+    return table(headings, (row[: len(headings)] for row in rows), text_columns=3)
 
 
 def counters_text(counters: Mapping[str, Any]) -> str:
@@ -104,3 +107,12 @@ def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:
         (line.from_bus, line.to_bus + phase, line.state, f"{r_self:.4g}", f"{x_self:.4g}", percent(relative))
         for phase, r_self, x_self in zip(phases, np.atleast_2d(r).diagonal(), np.atleast_2d(x).diagonal(), strict=True)
     ]
+
+
+def _record_cells(line: Line) -> tuple[str, str]:
+    record = getattr(line, "record", None)
+    if not record or record["deviation"] is None or line.state == "open":
+        return _ABSENT, _ABSENT
+    if record["outside_tolerance"]:
+        return percent(record["deviation"]), "out of tolerance"
+    return percent(record["deviation"]), "differs" if record["significant"] else "agrees"

@@ -1,0 +1,45 @@
+"""The tables of the terminal, from what the service's pipeline replies."""
+
+import re
+
+import orjson
+
+from service.feeder.definition import validate_definition
+from service.feeder.pipeline import Pipeline
+from service.feeder.replies import encode
+from simulator import Bus, Grid, Line, Simulation, feeder_definition, paper_noise
+from ybus.client import Topology
+from ybus.display import lines_table
+
+LOAD = 0.2 + 0.1j
+CHAIN = Grid(
+    "chain",
+    (Bus("source"), *(Bus(name, load=LOAD) for name in "abcd")),
+    tuple(Line(start, end, 0.01 + 0.02j) for start, end in zip(("source", *"abc"), "abcd", strict=True)),
+    base_mva=10,
+    base_kv=20,
+)
+
+
+def cells(text):
+    return [re.split(r" {2,}", row) for row in text.splitlines()]
+
+
+def shown(grid, definition):
+    samples = Simulation(grid, meters=paper_noise(grid)).run(200)
+    pipeline = Pipeline(validate_definition(definition))
+    pipeline.take_rows(samples.t, samples.v * grid.base_volts, samples.i * grid.base_amps)
+    return cells(lines_table(Topology.model_validate(orjson.loads(encode(pipeline.topology())))))
+
+
+def test_the_table_says_which_records_are_wrong():
+    definition = feeder_definition(CHAIN, paper_noise(CHAIN), units="si")
+    assert shown(CHAIN, definition)[0][-1] == "uncertainty"
+    for line, factor in zip(definition["lines"], (1, 1.25, 3), strict=False):
+        line |= {"r": 0.4 * factor, "x": 0.8 * factor}
+    headings, right, near, far, unrecorded = shown(CHAIN, definition)
+    assert headings[-2:] == ["from record", "record"]
+    assert right[-1] == "agrees"
+    assert near[-2:] == ["20 %", "differs"]
+    assert far[-2:] == ["66.7 %", "out of tolerance"]
+    assert unrecorded[-2:] == ["-", "-"]
