@@ -11,6 +11,8 @@ from ybus.client import Event, Line, Setpoints, Topology
 from ybus.textfiles.decoding import printable
 
 _ABSENT = "-"
+_PER_UNIT_SETPOINT = {"v": "v (pu)", "p": "p (pu)", "q": "q (pu)"}
+_SI_SETPOINT = {"v": "v (pu)", "p_mw": "p (MW)", "q_mvar": "q (Mvar)"}
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int) -> str:
@@ -81,8 +83,12 @@ def counters_text(counters: Mapping[str, Any]) -> str:
 
 def setpoints_text(reply: Setpoints) -> str:
     heading = printable(f"setpoints: {reply.status}" + (f" ({reply.reason})" if reply.reason else ""))
-    rows = [(each.bus, f"{each.v:.4f}", f"{each.p:.4f}", f"{each.q:.4f}") for each in reply.setpoints]
-    return heading + ("\n" + table(("bus", "v (pu)", "p (pu)", "q (pu)"), rows, text_columns=1) if rows else "")
+    if not reply.setpoints:
+        detail = getattr(reply, "detail", None)
+        return heading + (f": {printable(detail)}" if detail else "")
+    columns = _SI_SETPOINT if hasattr(reply.setpoints[0], "p_mw") else _PER_UNIT_SETPOINT
+    rows = ((each.bus, *(f"{getattr(each, name):.4f}" for name in columns)) for each in reply.setpoints)
+    return heading + "\n" + table(("bus", *columns.values()), rows, text_columns=1)
 
 
 def what_happened(event: Event) -> str:

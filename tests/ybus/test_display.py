@@ -8,8 +8,8 @@ from service.feeder.definition import validate_definition
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 from simulator import Bus, Grid, Line, Simulation, feeder_definition, paper_noise
-from ybus.client import Topology
-from ybus.display import lines_table
+from ybus.client import Setpoints, Topology
+from ybus.display import lines_table, setpoints_text
 
 LOAD = 0.2 + 0.1j
 CHAIN = Grid(
@@ -43,3 +43,18 @@ def test_the_table_says_which_records_are_wrong():
     assert near[-2:] == ["20 %", "differs"]
     assert far[-2:] == ["66.7 %", "out of tolerance"]
     assert unrecorded[-2:] == ["-", "-"]
+
+
+def test_setpoints_are_in_the_units_of_their_limits():
+    def rows(**setpoint):
+        return cells(setpoints_text(Setpoints(status="optimal", valid_for=30, setpoints=[setpoint])))[1:]
+
+    per_unit = {"bus": "solar", "v": 1.01, "p": 0.05, "q": 0.02}
+    assert rows(**per_unit) == [["bus", "v (pu)", "p (pu)", "q (pu)"], ["solar", "1.0100", "0.0500", "0.0200"]]
+    headings, values = rows(**per_unit, p_mw=0.5, q_mvar=0.2)
+    assert (headings[2:], values[2:]) == (["p (MW)", "q (Mvar)"], ["0.5000", "0.2000"])
+
+
+def test_a_hold_gives_its_cause():
+    hold = Setpoints(status="hold", reason="infeasible", detail='bus "mill" is dead', valid_for=30, setpoints=[])
+    assert setpoints_text(hold) == 'setpoints: hold (infeasible): bus "mill" is dead'
