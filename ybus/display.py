@@ -71,6 +71,7 @@ def lines_table(topology: Topology) -> str:
     unit = "ohm" if ohms else "pu"
     headings = ["from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty"]
     rows = [(*row, *_record_cells(line)) for line in topology.lines for row in _line_rows(line, ohms)]
+    rows += (row for series in getattr(topology, "series", ()) for row in _series_rows(series, ohms))
     if any(getattr(line, "record", None) for line in topology.lines):
         headings += ["from record", "record"]
     return table(headings, (row[: len(headings)] for row in rows), text_columns=3)
@@ -103,14 +104,23 @@ def event_text(event: Event) -> str:
 
 
 def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:
-    r, x = (getattr(line, name + ("_ohm" if ohms else ""), None) for name in "rx")
+    return _impedance_rows(line.from_bus, line.to_bus, line.state, line.document(), ohms)
+
+
+def _series_rows(series: Mapping[str, Any], ohms: bool) -> list[tuple[str, ...]]:
+    rows = _impedance_rows(series["buses"][0], series["buses"][-1], "sum in series", series, ohms)
+    return [(*row, _ABSENT, _ABSENT) for row in rows]
+
+
+def _impedance_rows(start: str, end: str, state: str, values: Mapping[str, Any], ohms: bool) -> list[tuple[str, ...]]:
+    r, x, r_std, x_std = (values.get(name + ("_ohm" if ohms else "")) for name in ("r", "x", "r_std", "x_std"))
     if r is None or x is None:
-        return [(line.from_bus, line.to_bus, line.state, _ABSENT, _ABSENT, _ABSENT)]
-    size, spread = np.hypot(line.g or 0, line.b or 0), np.hypot(line.g_std or 0, line.b_std or 0)
+        return [(start, end, state, _ABSENT, _ABSENT, _ABSENT)]
+    size, spread = np.hypot(r, x), np.hypot(r_std or 0, x_std or 0)
     relative = float(np.linalg.norm(spread) / np.linalg.norm(size)) if np.any(size) and np.any(spread) else None
-    phases = [f" ({phase})" for phase in getattr(line, "phases", None) or ""] or [""] * len(np.atleast_2d(r))
+    phases = [f" ({phase})" for phase in values.get("phases") or ""] or [""] * len(np.atleast_2d(r))
     return [
-        (line.from_bus, line.to_bus + phase, line.state, f"{r_self:.4g}", f"{x_self:.4g}", percent(relative))
+        (start, end + phase, state, f"{r_self:.4g}", f"{x_self:.4g}", percent(relative))
         for phase, r_self, x_self in zip(phases, np.atleast_2d(r).diagonal(), np.atleast_2d(x).diagonal(), strict=True)
     ]
 

@@ -1,8 +1,10 @@
 """The tables of the terminal, from what the service's pipeline replies."""
 
 import re
+from dataclasses import replace
 
 import orjson
+import pytest
 
 from service.feeder.definition import validate_definition
 from service.feeder.pipeline import Pipeline
@@ -58,3 +60,13 @@ def test_setpoints_are_in_the_units_of_their_limits():
 def test_a_hold_gives_its_cause():
     hold = Setpoints(status="hold", reason="infeasible", detail='bus "mill" is dead', valid_for=30, setpoints=[])
     assert setpoints_text(hold) == 'setpoints: hold (infeasible): bus "mill" is dead'
+
+
+def test_lines_that_are_known_only_in_series_show_their_sum():
+    grid = replace(CHAIN, buses=tuple(Bus("b") if place == 2 else bus for place, bus in enumerate(CHAIN.buses)))
+    definition = feeder_definition(grid, paper_noise(grid), units="si")
+    definition["buses"][2] |= {"kind": "junction", "meter": "none"}
+    start, end, state, r, x, uncertainty = shown(grid, definition)[-1]
+    assert ({start, end}, state) == ({"a", "c"}, "sum in series")
+    assert (float(r), float(x)) == pytest.approx((0.8, 1.6), rel=0.01)
+    assert 0 < float(uncertainty.removesuffix(" %")) < 1
