@@ -11,6 +11,7 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.routing import Match
 
 from service.errors import Invalid, Malformed, ServiceError
+from service.feeder.parsing import quoted
 from service.store.connection import KeysDamaged, RedisAway, RedisFull
 
 MEDIA_TYPE = "application/problem+json"
@@ -47,13 +48,22 @@ def as_refusal(error: Exception) -> ServiceError:
             # The cause would name Redis's address. The workers log it.
             return ServiceError(503, "unavailable", "Redis does not answer; try again shortly")
         case RequestValidationError() | WebSocketRequestValidationError():
-            faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
-            return Invalid("invalid_parameter", "; ".join(faults))
+            return Invalid("invalid_parameter", "; ".join(map(_parameter_fault, error.errors())))
         case ClientDisconnect():
             return Malformed("incomplete_body", "the connection closed before the body was whole")
         case HTTPException():
             return ServiceError(error.status_code, HTTPStatus(error.status_code).name.lower(), error.detail)
     return ServiceError(500, "internal_error", "the service has a fault; its log holds the traceback")
+
+
+def _parameter_fault(fault: dict[str, Any]) -> str:
+    name = fault["loc"][-1]
+    if name == "feeder_id":
+        rule = "up to 64 letters, digits, dots, dashes and underscores, and start with a letter or digit"
+        return f"feeder_id: should be {rule}, but is {quoted(fault['input'])}"
+    if fault["type"] == "missing":
+        return f"{name}: is required, as in ?{name}=…; /docs lists its values"
+    return f"{name}: {fault['msg'].removeprefix('Input ')}, but is {quoted(fault['input'])}"
 
 
 def problem_response(error: ServiceError) -> Response:

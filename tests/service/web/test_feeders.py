@@ -58,6 +58,7 @@ def test_a_refused_definition_names_its_field_and_declares_nothing(http):
 def test_an_id_that_could_upset_a_key_or_a_header_is_refused(http, name):
     reply = http.put(f"/v1/feeders/{name}", json=Feeder(http).definition)
     assert problem(reply, 422) == "invalid_parameter"
+    assert "up to 64 letters, digits" in reply.json()["detail"]
 
 
 def test_the_list_sums_a_feeder_up(feeder):

@@ -127,6 +127,11 @@ def test_a_bad_parameter_is_named(switched, route, parameter, value):
     reply = switched.get(route, **{parameter: value})
     assert problem(reply, 422) == "invalid_parameter"
     assert reply.json()["detail"].startswith(parameter)
+    assert reply.json()["detail"].endswith(f'but is "{value}"')
+
+
+def test_a_missing_parameter_is_shown_in_place(switched):
+    assert "?format=" in switched.get("model").json()["detail"]
 
 
 def test_a_large_feeder_has_a_worker_of_its_own_and_its_hanging_stalls_no_small_one(shared_service, http, feeder):
