@@ -51,6 +51,9 @@ def as_refusal(error: Exception) -> ServiceError:
             return Invalid("invalid_parameter", "; ".join(map(_parameter_fault, error.errors())))
         case ClientDisconnect():
             return Malformed("incomplete_body", "the connection closed before the body was whole")
+        case HTTPException(status_code=HTTPStatus.NOT_FOUND):
+            detail = "there is no such route; /docs lists them. None ends in a slash, and /stream needs a WebSocket"
+            return ServiceError(404, "not_found", detail)
         case HTTPException():
             return ServiceError(error.status_code, HTTPStatus(error.status_code).name.lower(), error.detail)
     return ServiceError(500, "internal_error", "the service has a fault; its log holds the traceback")
@@ -85,9 +88,13 @@ def _allowed_methods(connection: HTTPConnection) -> str:
 
 
 async def _handle(connection: HTTPConnection, error: Exception) -> Response:
-    response = problem_response(as_refusal(error))
-    if response.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
-        response.headers["Allow"] = _allowed_methods(connection)
+    refusal = as_refusal(error)
+    if refusal.status != HTTPStatus.METHOD_NOT_ALLOWED:
+        return problem_response(refusal)
+    allowed = _allowed_methods(connection)
+    detail = f"this route does not take {connection.scope['method']}, only {allowed}"
+    response = problem_response(ServiceError(refusal.status, refusal.code, detail))
+    response.headers["Allow"] = allowed
     return response
 
 

@@ -107,3 +107,5 @@ def test_unknown_routes_and_methods_get_problem_documents(http):
     reply = http.post("/v1/feeders/north")
     assert problem(reply, 405) == "method_not_allowed"
     assert reply.headers["allow"] == "GET, PUT, DELETE"
+    assert reply.json()["detail"] == "this route does not take POST, only GET, PUT, DELETE"
+    assert "no such route" in http.get("/v1/feeders/north/").json()["detail"]
