@@ -71,7 +71,13 @@ async def send_samples(feeder_id: FeederId, request: Request, store: ToSend) -> 
     """
     body = await read_body(request, MAX_BODY_BYTES, "; send the samples in smaller batches")
     rows = request.headers.get("content-type", "").lower().startswith(ROWS)
-    return json_response(await _log(store, feeder_id, body, rows=rows), 202)
+    try:
+        return json_response(await _log(store, feeder_id, body, rows=rows), 202)
+    except ServiceError as error:
+        if rows or error.code not in ("invalid_json", "too_deep") or body.lstrip().startswith(b"{"):
+            raise
+        remedy = f"binary rows need Content-Type: {ROWS}, and a CSV file goes through `ybus send`"
+        raise ServiceError(error.status, error.code, f"{error.detail}; {remedy}") from None
 
 
 @router.websocket("/{feeder_id}/stream")

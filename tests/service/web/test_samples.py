@@ -97,3 +97,14 @@ def test_a_message_over_the_limit_closes_the_stream_and_stores_nothing(feeder):
     with connect(feeder.stream_url(), proxy=None) as stream, pytest.raises(ConnectionClosedError):
         send_too_much(stream)
     assert feeder.summary()["age"] is None
+
+
+def test_rows_without_their_content_type_and_csv_are_told_the_remedy(http, feeder):
+    def detail(body):
+        reply = http.post(f"{feeder.path}/samples", content=body)
+        problem(reply, 400)
+        return reply.json()["detail"]
+
+    assert "Content-Type: application/octet-stream" in detail(rows(feeder.simulation.run(2)))
+    assert "`ybus send`" in detail(b"time,bus,v_mag,v_deg")
+    assert "Content-Type" not in detail(b'{"samples": [')
