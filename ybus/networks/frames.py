@@ -69,6 +69,11 @@ def unpack(document: Any) -> tuple[Element, dict[str, list[Element]]]:
     net = document.get("_object", document) if isinstance(document, dict) else None
     if isinstance(net, str):
         net = _decoded(net, "the network")
+    if isinstance(net, dict) and {"units", "buses"} <= net.keys():
+        raise NetworkFileError(
+            "it is a feeder definition, which has no loads; give the pandapower or MATPOWER network, "
+            "and to simulate it under this definition add --definition"
+        )
     if not isinstance(net, dict) or not _is_table(net.get("bus")):
         raise NetworkFileError("it is not a pandapower network: it has no bus table; write one with pandapower.to_json")
     tables = {

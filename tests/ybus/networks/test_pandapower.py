@@ -172,3 +172,9 @@ def test_other_files_are_refused(tmp_path, name, cause):
     (tmp_path / name).write_text('{"buses": []}')
     with pytest.raises(Refusal, match=cause):
         read_network(tmp_path / name)
+
+
+def test_a_feeder_definition_in_place_of_its_network_is_recognised(tmp_path):
+    (tmp_path / "feeder.json").write_text('{"units": "pu", "buses": []}')
+    with pytest.raises(Refusal, match=r"is a feeder definition.*--definition"):
+        read_network(tmp_path / "feeder.json")
