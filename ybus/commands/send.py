@@ -1,6 +1,8 @@
 """`ybus send`."""
 
+import shlex
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -25,6 +27,11 @@ def command(
     from ybus.recordings.sending import fetch_definition, send
     from ybus.textfiles.decoding import printable
 
+    if feeder.lower().endswith(".json") and Path(feeder).is_file():
+        raise Refusal(
+            "--feeder takes the id of a declared feeder here, not a file; declare it first, "
+            f"as with `curl -T {shlex.quote(feeder)} URL/v1/feeders/north`, and then give --feeder north"
+        )
     options = ReadOptions.parse(renames, units, dates, timezone, encoding)
     with service_at(url) as client:
         definition = fetch_definition(client, feeder)
