@@ -47,7 +47,7 @@ def noise_problems(fit: Fit, split: Split) -> list[Problem]:
         if heard.any():
             usual[member] = np.median(ratio[heard])
             if weight[member].sum() > 0.2 and not 1 / _REPORTED_RATIO < usual[member][0] < _REPORTED_RATIO:
-                kinds.append(f"{name} is {usual[member][0]:.2g} times its declared value")
+                kinds.append(f"{name} is {usual[member][0]:.2g} times its declared or default value")
     if kinds:
         detail = f'{", ".join(kinds)}; the uncertainties follow the samples, and "noise" should be corrected'
         problems.append(Problem("noise_mismatch", detail))

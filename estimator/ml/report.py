@@ -142,7 +142,7 @@ class Report:
                 unknown -= chosen
                 yield Problem(code, text.format(self._list(chosen)))
         if unknown:
-            advice = "more samples, loads that vary more or probing by DERs would help"
+            advice = 'more samples, loads that vary more or probing by DERs would help, and for a tie a lower "z_max"'
             yield Problem("too_little_excitation", f"the state of {self._list(unknown)} is not proved yet; {advice}")
 
     def _remarks(self, assessment: Assessment, vague: list[Pair], outdated: bool) -> Iterator[Problem]:

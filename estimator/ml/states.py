@@ -5,7 +5,7 @@ import numpy as np
 from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.ml.candidates import Trials
 from estimator.ml.fit import Fit
-from estimator.ml.model import ISLAND_IMPEDANCE, Model, size
+from estimator.ml.model import ISLAND_IMPEDANCE, Model, size, upper_triangle
 from estimator.ml.quantiles import chi_square
 from estimator.ml.uncertainty import current_covariance, own_current_variance
 
@@ -57,6 +57,9 @@ class LineStates:
         current, variance = np.abs(np.einsum("bjk,bkl,bjl->b", y, gram, y.conj())), own_current_variance(blocks, gram)
         least = np.einsum("bjj->b", gram).real / (model.layout.network.z_max + size(own, branches.phases)) ** 2
         self.faint: BoolArray = branches.is_line & (np.sqrt(current) + np.sqrt(_BOUND * variance) < np.sqrt(least))
+        if slots > 1:
+            strongest = 1 / (model.layout.network.z_max + size(own, branches.phases))
+            self.faint |= branches.is_line & (_largest_uncoupled(y, blocks) < strongest)
         whole = np.einsum("bjj->b", gram).real / (size(own, branches.phases) ** 2 + 1e-100)
         self.largest_share: RealArray = (np.sqrt(current) + np.sqrt(_BOUND * variance)) / np.sqrt(whole + 1e-100)
         self.needed: BoolArray = current > _PROOF * variance
@@ -71,6 +74,24 @@ class LineStates:
         provable = ~(coupling > _COUPLED * np.sqrt(np.outer(impedance, impedance[wild])) + 1e-30).any(axis=1)
         self.closed: BoolArray = self.needed & (current >= least) & branches.is_line & provable
         self.significance: RealArray = current / (variance + 1e-100)
+
+
+def _largest_uncoupled(y: ComplexArray, blocks: RealArray) -> RealArray:
+    """The strongest line with equal and uncoupled phases that each estimate allows, if it allows no line at all.
+
+    The drops on a line's phases are nearly proportional, so some combinations of its entries are never well known.
+    Bounding them all would leave a tie unknown long after every real line had been excluded.
+    """
+    row, column = upper_triangle(y.shape[1])
+    variances = np.diagonal(blocks, axis1=1, axis2=2)
+    used = variances > 0
+    precision = np.linalg.inv(blocks + (1e-12 * variances + ~used)[:, :, None] * np.eye(used.shape[1]))
+    values = np.ascontiguousarray(y[:, row, column]).view(float)[:, :, None]
+    shape = np.kron((row == column)[:, None], np.eye(2)) * used[:, :, None]
+    covariance = np.linalg.pinv(shape.mT @ precision @ shape, hermitian=True)
+    estimate = np.linalg.norm(covariance @ shape.mT @ precision @ values, axis=(1, 2))
+    bound = estimate + np.sqrt(_BOUND * np.abs(np.einsum("bjj->b", covariance)))
+    return np.where((values.mT @ precision @ values).ravel() < chi_square(used.shape[1], 1e-3), bound, np.inf)
 
 
 def _carries_a_known_current(

@@ -17,7 +17,11 @@ _SCALE_ADVICE = 'check its unit, "base_kv", and that it is measured line to neut
 
 
 def wiring_problems(layout: Layout, evidence: Evidence) -> list[Problem]:
-    return _voltage_problems(layout, evidence) + _current_problems(layout, evidence)
+    problems = _voltage_problems(layout, evidence)
+    # A wrong base voltage puts the currents on a wrong base too, and they are not to blame for it.
+    if any(problem.code == "voltage_scale" for problem in problems):
+        return problems
+    return problems + _current_problems(layout, evidence)
 
 
 def scale_problems(layout: Layout, evidence: Evidence) -> list[Problem]:
@@ -34,7 +38,8 @@ def imbalance_problems(layout: Layout, evidence: Evidence) -> list[Problem]:
     if not _all_currents(evidence) or layout.network.structure == "symmetric":
         return []
     imbalance = _imbalance(layout, evidence.rows[:, layout.n :])
-    if _energy(imbalance) < _noise_energy(layout, evidence):
+    by_gains = (0.03 * (layout.network.transformer_class or 0)) ** 2 * _energy(evidence.rows[:, layout.n :])
+    if _energy(imbalance) < _noise_energy(layout, evidence) + by_gains:
         return []
     mean = np.outer(evidence.steady_weights, evidence.steady_weights @ imbalance)
     causes = ['shunts, such as cable charging or a capacitor bank, need "structure": "symmetric"']
@@ -52,7 +57,8 @@ def _voltage_problems(layout: Layout, evidence: Evidence) -> list[Problem]:
     mean = evidence.steady_weights @ evidence.rows[:, : layout.n] / np.sqrt(evidence.count)
     live = evidence.power[: layout.n] > 0
     off_scale = live & ((np.abs(mean) < _PLAUSIBLE_VOLTAGE[0]) | (np.abs(mean) > _PLAUSIBLE_VOLTAGE[1]))
-    off_scale &= not scale_problems(layout, evidence)
+    if off_scale.sum() == live.sum():
+        return scale_problems(layout, evidence)
     for slot in layout.nodes.T:
         nodes = slot[slot < layout.n]
         nodes = nodes[live[nodes]]
@@ -137,7 +143,7 @@ def _name_gain(layout: Layout, bus: int, nodes: IntArray, excess: ComplexArray) 
             else "1,000 times too large; A are being sent as kA"
         )
         return Problem("current_scale", f"{where} is {cause}", name)
-    detail = f"{where} needs a factor of {factor:.3g} at {np.angle(own[worst], deg=True):.0f}°; check its ratio"
+    detail = f"{where} needs a factor of {factor:.3g} at {round(np.angle(own[worst], deg=True))}°; check its ratio"
     return Problem("current_scale", detail, name)
 
 

@@ -120,6 +120,14 @@ def test_a_voltage_in_the_wrong_unit_is_blamed_on_its_bus():
     assert ("voltage_scale", "5") in _blamed(Bench(grid_d()).run(100, corrupt))
 
 
+def test_a_wrong_base_voltage_is_not_blamed_on_the_currents():
+    def corrupt(v, i):
+        v[:, :10] /= 1000
+        i[:, :10] *= 1000
+
+    assert _blamed(Bench(grid_d()).run(100, corrupt)) == {("voltage_scale", str(bus)) for bus in range(1, 11)}
+
+
 def test_the_feeder_recovers_by_itself_when_the_wiring_is_mended():
     def corrupt(_, i):
         i[:, 7] *= -1
