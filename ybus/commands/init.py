@@ -26,6 +26,9 @@ def command(
     imported = read_network(network, slack)
     definition = _rounded(imported.definition(records=0))
     del definition["noise"]
+    # `ybus check` and the dashboard take the lines listed first for the feeder's tree, so the ties go last.
+    lines = zip(definition["lines"], imported.grid.lines, strict=True)
+    definition["lines"] = [declared for declared, _ in sorted(lines, key=lambda pair: not pair[1].closed)]
     for note in imported.notes:
         print(printable(f"note: {note}"), file=sys.stderr)
     try:

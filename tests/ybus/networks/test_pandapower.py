@@ -9,6 +9,7 @@ import pytest
 
 from service.feeder.definition import validate_definition
 from simulator import EXACT, Gaussian, Simulation
+from ybus.commands import init
 from ybus.networks import read_network
 from ybus.refusal import Refusal
 
@@ -178,3 +179,10 @@ def test_a_feeder_definition_in_place_of_its_network_is_recognised(tmp_path):
     (tmp_path / "feeder.json").write_text('{"units": "pu", "buses": []}')
     with pytest.raises(Refusal, match=r"is a feeder definition.*--definition"):
         read_network(tmp_path / "feeder.json")
+
+
+def test_init_lists_open_lines_last_even_after_transformers(net, tmp_path, capsys):
+    pp.to_json(net, str(tmp_path / "net.json"))
+    init.command(tmp_path / "net.json")
+    ends = [(line["from"], line["to"]) for line in json.loads(capsys.readouterr().out)["lines"]]
+    assert ends == [("substation", "mill"), ("mill", "farm"), ("grid", "substation"), ("substation", "farm")]
