@@ -45,15 +45,15 @@ def bound(grid: Grid) -> float:
     return least_error(grid, MICRO_PMU, Simulation(grid).run(SAMPLES))
 
 
-def measure(case: Case) -> list[object]:
+def measure(case: Case, samples: int) -> list[object]:
     grid, meters = case.grid, Metering(MICRO_PMU, transformer_class=case.transformer_class)
     network = declared(grid, meters, blind=case.blind)
     truth = {frozenset(line.ends): line.admittance for line in grid.lines if line.closed}
     errors, expected, covered, right = [], [], [], 0
     for seed in range(case.seeds):
         estimator = Estimator(network, method=case.method, forgetting=1.0)
-        samples = Simulation(grid, meters=meters, seed=seed).run(SAMPLES)
-        estimator.update(samples.v, samples.i, samples.t)
+        for batch in Simulation(grid, meters=meters, seed=seed).batches(samples):
+            estimator.update(batch.v, batch.i, batch.t)
         estimate = estimator.estimate()
         errors.append(grid.relative_error(estimate.admittance))
         if estimate.expected_error is not None:
@@ -63,7 +63,7 @@ def measure(case: Case) -> list[object]:
         for ends, y in closed.items():
             if y is not None:
                 covered += within_two_deviations(y, truth.get(ends, 0 * y.value))
-    error, least = rms(errors), bound(grid)
+    error, least = rms(errors), bound(grid) * (SAMPLES / samples) ** 0.5
     return [
         case.name,
         len(grid.nodes),
@@ -76,12 +76,12 @@ def measure(case: Case) -> list[object]:
     ]
 
 
-def main(nodes: Sequence[int] | None = None) -> None:
+def main(nodes: Sequence[int] | None = None, samples: int = SAMPLES) -> None:
     with threadpool_limits(1):
         print_table(
-            f"RMS over the seeds of ‖Ŷ − Y‖ / ‖Y‖ after {SAMPLES:,} samples:",
+            f"RMS over the seeds of ‖Ŷ − Y‖ / ‖Y‖ after {samples:,} samples:",
             ["Feeder", "Nodes", "Bound", "Error", "Error / bound", "Expected error", "Within 2σ", "Right topology"],
-            (measure(case) for case in CASES if nodes is None or len(case.grid.nodes) in nodes),
+            (measure(case, samples) for case in CASES if nodes is None or len(case.grid.nodes) in nodes),
         )
 
 
@@ -89,4 +89,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     sizes = sorted({len(case.grid.nodes) for case in CASES})
     parser.add_argument("--nodes", type=int, nargs="+", choices=sizes, help="only the feeders of these sizes")
-    main(parser.parse_args().nodes)
+    parser.add_argument("--samples", type=int, default=SAMPLES)
+    main(**vars(parser.parse_args()))

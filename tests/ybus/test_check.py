@@ -199,6 +199,11 @@ def test_loads_that_would_be_misread_are_refused(check, loads, words):
         check(NORTH, loads=loads)
 
 
+def test_kilowatts_given_as_megawatts_are_refused(check):
+    with pytest.raises(Refusal, match="check their units"):
+        check(NORTH, loads={"mill": [800, 300]})
+
+
 @pytest.mark.parametrize("option", [("--samples", 0), ("--samples", 10**12), ("--spread", -1), ("--spread", "nan")])
 def test_options_out_of_range_are_refused(check, option):
     assert option[0].lstrip("-") in check(NORTH, *option, text=True, status=2)
