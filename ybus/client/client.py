@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 from urllib.parse import quote
 
@@ -66,6 +67,8 @@ class Client:
 
     def declare(self, feeder: str, definition: Mapping[str, Any], *, reset: bool = False) -> None:
         """Create a feeder or change it. `reset` discards what it has learnt."""
+        if isinstance(definition, str | bytes | PathLike):
+            raise TypeError("definition must be a dict, such as json.load gives, and not a file's name or its text")
         self._node_counts.pop(feeder, None)
         self._request("PUT", feeder_path(feeder), json=dict(definition), params={"reset": reset})
 

@@ -183,3 +183,8 @@ def test_a_bad_address_or_token_is_refused_without_showing_a_secret(url, token, 
         Client(url, token)
     assert refusal.value.code == code
     assert "secret" not in str(refusal.value)
+
+
+def test_a_files_name_is_not_taken_for_a_definition(client):
+    with pytest.raises(TypeError, match="must be a dict"):
+        client.declare("north", "feeder.json")
