@@ -83,7 +83,7 @@ def invert(matrices: ComplexArray, used: BoolArray) -> ComplexArray:
     inside = used[:, :, None] & used[:, None, :]
     unit = np.eye(used.shape[1])
     # The offset keeps a branch of exactly zero admittance from being an error.
-    padded = np.where(inside, matrices + 1e-100 * unit, unit)
+    padded = np.where(inside, matrices + 1e-40 * unit, unit)
     return np.asarray((1 / padded if len(unit) == 1 else np.linalg.inv(padded)) * inside)
 
 

@@ -63,6 +63,10 @@ class Report:
         lines = tuple(
             values.line(p, state, checks.get(p) if state == "closed" else None) for p, state in states.items()
         )
+        if contradicted:
+            lines = tuple(unmeasured(layout, pair, "unknown") for pair in states)
+        elif not sound:
+            lines = tuple(replace(line, determined=False) for line in lines)
         admittance = fit.model.admittance(topology)
 
         problems = list(self._faults(assessment) if contradicted else self._doubts(assessment, states, dead, sound))
@@ -76,7 +80,8 @@ class Report:
             if knowledge is not None and drifting:
                 variance += np.linalg.norm(knowledge.judge.model.admittance(topology) - admittance) ** 2
             expected = float(np.sqrt(variance) / max(np.linalg.norm(admittance), 1e-30))
-        return Estimate(admittance, status, tuple(problems), expected, lines, series_estimates(fit, topology))
+        series = series_estimates(fit, topology) if sound else ()
+        return Estimate(admittance, status, tuple(problems), expected, lines, series)
 
     def _faults(self, assessment: Assessment) -> Iterator[Problem]:
         layout, evidence = self._layout, assessment.fit.evidence[0]

@@ -22,7 +22,7 @@ from estimator.results import Event
 
 def track(stream: Stream, t: RealArray, samples: ComplexArray) -> list[Event]:
     arrived = Window.of(t, samples)
-    live = arrived.values[:, : stream.layout.n].view(float).any(axis=1)
+    live = np.asarray(arrived.values[:, : stream.layout.n].view(float).any(axis=1))
     stream.blackout = not live[-1]
     _take(stream, arrived if live.all() else arrived[live])
     events, stream.events = stream.events, []

@@ -47,6 +47,7 @@ def test_an_undeclared_line_makes_the_model_inconsistent_until_it_is_declared():
     assert (bench.estimate.status, bench.codes) == ("inconsistent", {"model_misfit"})
     assert not bench.lines("closed") | bench.lines("open")
     assert bench.estimate.expected_error is None
+    assert not any(line.determined or line.y for line in bench.estimate.lines)
 
     bench.estimator.reconfigure(whole)
     bench.assert_identified(within=0.1)
