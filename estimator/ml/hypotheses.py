@@ -125,7 +125,7 @@ def _uneven_charging(model: Model, first: int) -> RealArray:
         for one, other in zip(blocks[near][blocks[near] >= 0], blocks[far][blocks[far] >= 0], strict=True):
             rows.append(np.zeros(model.parameter_count))
             rows[-1][[one, other]] = np.array([1, -1]) / (_UNEVEN_CHARGING * model.branches.tolerance[near])
-    return np.array(rows).reshape(-1, model.parameter_count)
+    return np.array(rows).reshape(len(rows), model.parameter_count)
 
 
 def _as_multiple(fit: Fit, before: Model) -> Model:

@@ -271,7 +271,7 @@ class Model:
     def transfer_impedance(self, topology: int) -> ComplexArray:
         """Shape (B m, B m): the drop along each slot that a unit current between the ends of another raises."""
         along = self.across(self.impedance(topology)[:-1, :-1]).reshape(-1, self.layout.n)
-        return self.across(along.T).reshape(len(along), -1)
+        return self.across(along.T).reshape(len(along), len(along))
 
     def with_y(self, y: ComplexArray) -> "Model":
         return replace(self, branches=replace(self.branches, y=y))

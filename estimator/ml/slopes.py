@@ -69,7 +69,7 @@ class Slopes:
         first, second, mutual = self._first, self._second, self._mutual
         values = signals[first, None] * self.signatures[second]
         values[mutual] += signals[second[mutual], None] * self.signatures[first[mutual]]
-        return np.stack([values.real, -values.imag], axis=1).reshape(2 * len(values), -1)
+        return np.stack([values.real, -values.imag], axis=1).reshape(2 * len(values), values.shape[1])
 
     def signal_gradient(self, weights: RealArray) -> ComplexArray:
         """The gradient of ⟨weights, jacobian(signals)⟩ with respect to the signals, as ∂/∂re + j ∂/∂im."""

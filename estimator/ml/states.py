@@ -99,6 +99,8 @@ def _carries_a_known_current(
 ) -> BoolArray:
     """A very short line's admittance may be anything large, yet its current is known: no other path could take it."""
     count, slots = model.branches.phases.shape
+    if not count:
+        return np.zeros(0, bool)
     y = model.effective(model.closed[topology])
     drops = model.across(voltages) * model.closed[topology][:, :, None]
     returned = (y @ transfer[:, : count * slots].reshape(count, slots, -1)).reshape(count * slots, -1)

@@ -65,7 +65,7 @@ def current_covariance(model: Model, covariance: RealArray, drops: ComplexArray)
     parameter = np.concatenate([parameter, parameter[mutual]])
     carrier = np.concatenate([branch * slots + row, (branch * slots + column)[mutual]])
     driver = np.concatenate([branch * slots + column, (branch * slots + row)[mutual]])
-    flat = drops.reshape(count * slots, -1)
+    flat = drops.reshape(count * slots, drops.shape[2])
     terms = hermitian(covariance)[parameter][:, parameter] * (flat @ flat.conj().T)[driver][:, driver]
     if slots == 1:
         return np.asarray(terms)

@@ -85,6 +85,24 @@ def test_degenerate_samples_leave_finite_answers(kind, blind, forgetting):
     assert np.isfinite(estimator.information().matrix).all()
 
 
+@pytest.mark.parametrize("phases", ["", "abc"])
+def test_a_feeder_whose_every_line_is_open_is_answered(phases):
+    network = Network([Bus("a", "slack", phases), Bus("b", phases=phases)], [Line("a", "b")])
+    v = network.flat_voltage * np.repeat([1, 0.9], len(phases) or 1)
+    estimator = Estimator(network)
+    estimator.update(np.tile(v, (100, 1)), 1e-6 * np.random.default_rng(0).normal(size=(100, 2 * len(v))).view(complex))
+    estimator = Estimator.from_arrays(estimator.to_arrays(), network)
+
+    assert [line.state for line in estimator.estimate().lines] == ["open"]
+    assert not estimator.estimate().admittance.any()
+    assert estimator.information().names == ()
+
+    y = np.eye(len(phases) or 1) * (10 - 20j)
+    current = y @ (v[: len(y)] - v[len(y) :])
+    events = estimator.update(np.tile(v, (3, 1)), np.tile(np.concatenate([current, -current]), (3, 1)))
+    assert [event.kind for event in events] == ["line_closed"]
+
+
 def test_the_information_matrix_inverts_to_the_reported_deviations():
     bench = Bench(grid_d()).run(2000)
     information, line = bench.estimator.information(), bench.line("1", "2")
