@@ -265,7 +265,9 @@ class Model:
         free = np.flatnonzero(self.layout.network.node_bus != self.layout.slack)
         series = self.stamp(self.effective(self.closed[topology] & self.branches.is_line[:, None]))
         impedance = np.zeros((self.layout.n + 1,) * 2, complex)
-        impedance[np.ix_(free, free)] = np.linalg.inv(series[np.ix_(free, free)] + _LEAK * np.eye(len(free)))
+        # Beside an enormous admittance, a fixed leak would be lost to rounding.
+        leak = np.maximum(_LEAK, 1e-13 * np.abs(series[free]).max(axis=1))
+        impedance[np.ix_(free, free)] = np.linalg.inv(series[np.ix_(free, free)] + np.diag(leak))
         return impedance
 
     def transfer_impedance(self, topology: int) -> ComplexArray:

@@ -8,7 +8,7 @@ import pytest
 from estimator.ml.evidence import Evidence, prepare
 from estimator.ml.fit import Fit, optimise
 from estimator.ml.learning import learn
-from estimator.ml.model import Layout
+from estimator.ml.model import Layout, Model
 from estimator.ml.slides import slides
 from estimator.ml.uncertainty import matrix_variance
 from simulator import Metering, Simulation, generated_feeder
@@ -65,6 +65,13 @@ def test_the_matrix_variance_sums_that_of_every_entry():
 
     dense = np.sum(fit.covariance * (slopes @ slopes.conj().T).real)
     assert matrix_variance(fit.model, fit.covariance, fit.model.closed[0]) == pytest.approx(dense, rel=1e-6)
+
+
+def test_an_island_joined_by_a_short_circuit_has_a_finite_impedance():
+    layout = fitted().model.layout
+    island = layout.lines([pair for pair in layout.declared if layout.slack not in pair][:1], 1e12)
+
+    assert np.isfinite(Model.of(layout, island, 1).impedance(0)).all()
 
 
 def test_a_slides_predicted_cost_is_that_of_refitting_it():
