@@ -24,7 +24,7 @@ from estimator.rls import PRIOR_WEIGHT, Rls
 Method = Literal["ml", "rls"]
 
 FALSE_ALARM_RATE = 1e-9
-_DEFAULT_FORGETTING = {"ml": 1.0, "rls": 0.8}
+DEFAULT_FORGETTING = {"ml": 1.0, "rls": 0.8}
 # Under `rls`, lines are watched with a memory of at least a thousand samples, since five would prove nothing.
 _LEAST_WATCHING_FORGETTING = 0.999
 _MOST_DENSE_PARAMETERS = 1000
@@ -257,7 +257,7 @@ def _representable(phasors: ComplexArray) -> ComplexArray:
 
 def _checked(network: Network, method: Method, forgetting: float | None, false_alarm_rate: float) -> float:
     """The forgetting factor to use, if the settings are usable."""
-    if method not in _DEFAULT_FORGETTING:
+    if method not in DEFAULT_FORGETTING:
         raise ValueError(f'the method must be "ml" or "rls", not {method!r}')
     if forgetting is not None and not 0 < forgetting <= 1:
         raise ValueError(f"the forgetting factor must be in (0, 1], not {forgetting}")
@@ -265,7 +265,7 @@ def _checked(network: Network, method: Method, forgetting: float | None, false_a
         raise ValueError(f"the false-alarm rate must be between 0 and 1, not {false_alarm_rate}")
     if method == "rls":
         network.require_every_meter('method "rls"', 'use "method": "ml" with declared "lines"')
-    return _DEFAULT_FORGETTING[method] if forgetting is None else forgetting
+    return DEFAULT_FORGETTING[method] if forgetting is None else forgetting
 
 
 def _under(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

@@ -66,3 +66,8 @@ class Assessment:
     def conclusive(self) -> bool:
         """Whether the model has been put to the test."""
         return self.fit.count >= _FEWEST_SAMPLES and not self.may_hide_misfit
+
+    @property
+    def passes(self) -> bool:
+        """Whether it has been put to the test, and explains the samples."""
+        return self.consistent and self.conclusive

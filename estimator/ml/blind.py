@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from estimator.arrays import RealArray
 from estimator.ml.assessment import Assessment
@@ -192,11 +191,8 @@ def _spare_lines(fit: Fit, topology: int) -> list[int]:
     """The lines outside the strongest spanning tree that may not earn their price, the weakest first."""
     model = fit.model
     states = LineStates(fit, try_lines(fit, []), topology)
-    joined, spare = DisjointSet(range(model.layout.n + 1)), []
     strength = np.linalg.norm(model.branches.y, axis=(1, 2))
-    for branch in sorted(model.active(topology).values(), key=lambda b: -strength[b]):
-        ends = zip(model.terminals[0][branch].tolist(), model.terminals[1][branch].tolist(), strict=True)
-        if not any([joined.merge(tail, head) for tail, head in ends]) and model.never_switched[branch]:  # noqa: C419
-            spare.append(branch)
+    strongest_first = sorted(model.active(topology).values(), key=lambda b: -strength[b])
+    spare = [branch for branch in model.loop_closers(strongest_first) if model.never_switched[branch]]
     price = _price(model)
     return sorted((b for b in spare if states.significance[b] < 2 * price[b]), key=lambda b: states.significance[b])

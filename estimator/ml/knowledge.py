@@ -114,4 +114,4 @@ def _from_recent(memory: Memory, whole: Assessment) -> Knowledge | None:
     ):
         return None
     assessment = learn(layout, evidence, thorough=False)
-    return Knowledge.of(recent, assessment) if assessment.consistent and assessment.conclusive else None
+    return Knowledge.of(recent, assessment) if assessment.passes else None

@@ -30,7 +30,7 @@ def learn(layout: Layout, evidence: Sequence[Evidence], *, thorough: bool = True
     tried = []
     for fit in first_fits(flat_model(layout, list(layout.declared), evidence[0]), noise, evidence):
         assessment = _revised(Assessment(fit, 0))
-        if hopeless or (assessment.consistent and assessment.conclusive):
+        if hopeless or assessment.passes:
             return assessment
         tried.append((fit.cost, assessment))
     return min(tried, key=lambda entry: entry[0])[1]
@@ -51,7 +51,7 @@ def reconsider(assessment: Assessment) -> Assessment:
 
 def is_sound(assessment: Assessment) -> bool:
     """Whether the model explains the samples, and no other set of lines would."""
-    if not (assessment.consistent and assessment.conclusive):
+    if not assessment.passes:
         return False
     return not assessment.model.layout.network.blind or blind.is_unique(assessment)
 

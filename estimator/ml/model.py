@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from estimator.network import Line, Network
@@ -274,6 +275,16 @@ class Model:
         """Shape (B m, B m): the drop along each slot that a unit current between the ends of another raises."""
         along = self.across(self.impedance(topology)[:-1, :-1]).reshape(-1, self.layout.n)
         return self.across(along.T).reshape(len(along), len(along))
+
+    def loop_closers(self, lines: Iterable[int]) -> list[int]:
+        """Those of these branches that join no nodes which the ones before them had left apart."""
+        joined, closers = DisjointSet(range(self.layout.n + 1)), []
+        for branch in lines:
+            ends = zip(self.terminals[0][branch].tolist(), self.terminals[1][branch].tolist(), strict=True)
+            merged = [joined.merge(tail, head) for tail, head in ends]
+            if not any(merged):
+                closers.append(branch)
+        return closers
 
     def with_y(self, y: ComplexArray) -> "Model":
         return replace(self, branches=replace(self.branches, y=y))

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from estimator.arrays import BoolArray
 from estimator.ml.evidence import Evidence
@@ -16,22 +15,19 @@ from estimator.ml.noise import ChannelNoise
 _TYPICAL_ANGLE = np.exp(-1j * np.radians(45))
 
 
-def typical_admittance(layout: Layout, evidence: Evidence | None) -> complex:
+def typical_admittance(layout: Layout, evidence: Evidence) -> complex:
     """Right to an order of magnitude: the feeder's current over its voltage drop, spread along √buses lines."""
     impedance = layout.network.z_max / 10
-    if evidence is not None:
-        n, live = layout.n, np.flatnonzero(evidence.power[: layout.n] > 0)
-        turned = evidence.rows[:, live] / layout.network.flat_voltage[live]
-        current = np.sqrt(evidence.power[n:]).sum() / 2 / len(layout.slots)
-        if len(live) > 1 and current > 0:
-            drop = np.linalg.norm(turned - turned.mean(axis=1, keepdims=True)) / np.sqrt(evidence.count * len(live))
-            impedance = float(
-                np.clip(4 * drop / current / np.sqrt(len(layout.network.buses)), 1e-6, layout.network.z_max)
-            )
+    n, live = layout.n, np.flatnonzero(evidence.power[: layout.n] > 0)
+    turned = evidence.rows[:, live] / layout.network.flat_voltage[live]
+    current = np.sqrt(evidence.power[n:]).sum() / 2 / len(layout.slots)
+    if len(live) > 1 and current > 0:
+        drop = np.linalg.norm(turned - turned.mean(axis=1, keepdims=True)) / np.sqrt(evidence.count * len(live))
+        impedance = float(np.clip(4 * drop / current / np.sqrt(len(layout.network.buses)), 1e-6, layout.network.z_max))
     return complex(_TYPICAL_ANGLE / impedance)
 
 
-def flat_model(layout: Layout, pairs: Sequence[Pair], evidence: Evidence | None) -> Model:
+def flat_model(layout: Layout, pairs: Sequence[Pair], evidence: Evidence) -> Model:
     """Every line at its record, or at a typical admittance."""
     typical = typical_admittance(layout, evidence)
     return Model.of(layout, layout.lines(pairs, typical) + layout.shunts(abs(typical)), typical)
@@ -61,12 +57,8 @@ def _likely_ties(model: Model, evidence: Evidence) -> BoolArray:
         smooth = model.stamp(np.eye(branches.phases.shape[1], dtype=complex) * branches.is_line[:, None, None]).real
         v[~known] = -np.linalg.lstsq(smooth[~known][:, ~known], smooth[~known][:, known] @ v[known])[0]
     drop = size(model.across(v), branches.phases)
-    joined, ties = DisjointSet(range(n + 1)), np.zeros(len(branches), bool)
-    for branch in np.lexsort((drop, -branches.phases.sum(axis=1))):
-        if branches.is_line[branch]:
-            ends = zip(model.terminals[0][branch].tolist(), model.terminals[1][branch].tolist(), strict=True)
-            ties[branch] = not any([joined.merge(tail, head) for tail, head in ends])  # noqa: C419 (merges them all)
-    return ties
+    order = np.lexsort((drop, -branches.phases.sum(axis=1)))
+    return np.isin(np.arange(len(branches)), model.loop_closers(order[branches.is_line[order]].tolist()))
 
 
 def by_instruments(model: Model, evidence: Evidence) -> Model:

@@ -22,8 +22,8 @@ def first_assessment(layout: Layout, samples: ComplexArray, rate: float) -> tupl
     """
     usual, early = _usual(samples), np.arange(len(samples)) < len(samples) // 2
     assessment, trusted = learn(layout, _evidence(samples[usual])), usual
-    for half in (early, ~early) if len(samples) >= WARMUP and not _passes(assessment) else ():
-        if (usual & half).any() and _passes(rival := learn(layout, _evidence(samples[usual & half]), thorough=False)):
+    for half in (early, ~early) if len(samples) >= WARMUP and not assessment.passes else ():
+        if (usual & half).any() and (rival := learn(layout, _evidence(samples[usual & half]), thorough=False)).passes:
             assessment, trusted = rival, usual & half
             break
     if trusted.all():
@@ -31,10 +31,6 @@ def first_assessment(layout: Layout, samples: ComplexArray, rate: float) -> tupl
     judge, kept = judge_of(assessment, trusted=is_sound(assessment)), trusted.copy()
     kept[~trusted] = [not Screen(judge, Evidence.of(sample[None], 0), rate).alarmed for sample in samples[~trusted]]
     return (learn(layout, _evidence(samples[kept])) if kept.sum() > trusted.sum() else assessment), kept
-
-
-def _passes(assessment: Assessment) -> bool:
-    return assessment.consistent and assessment.conclusive
 
 
 def judge_of(assessment: Assessment, *, trusted: bool) -> Judge:

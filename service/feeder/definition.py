@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 
 import estimator
 from estimator.network import Bus, BusKind, Line, Meter, Network, Noise, Structure
+from estimator.online import DEFAULT_FORGETTING, FALSE_ALARM_RATE
 from service.errors import Invalid
 from service.feeder.channels import Channels
 from service.feeder.parsing import check_size, parse_strictly, quoted
@@ -31,7 +32,6 @@ Spread = Annotated[float, Field(ge=0, le=1)]
 Degrees = Annotated[float, Field(ge=-180, le=180)]
 Matrix = Annotated[list[Annotated[list[Number], Field(min_length=1, max_length=3)]], Field(min_length=1, max_length=3)]
 
-_DEFAULT_FORGETTING = {"ml": 1.0, "rls": 0.8}
 _EXAMPLE: dict[str, Any] = {
     "units": "si",
     "base_mva": 10,
@@ -167,7 +167,7 @@ class FeederDefinition(_Declared):
         default=None, gt=0, le=1, description="λ. By default 1 for `ml` and 0.8 for `rls`."
     )
     false_alarm_rate: float = Field(
-        default=1e-9, ge=1e-30, le=0.01, description="The chance that a quiet sample is suspected."
+        default=FALSE_ALARM_RATE, ge=1e-30, le=0.01, description="The chance that a quiet sample is suspected."
     )
     wait: float = Field(
         default=10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share."
@@ -188,7 +188,7 @@ class FeederDefinition(_Declared):
     @property
     def forgetting_factor(self) -> float:
         """λ, with the method's default filled in."""
-        return self.forgetting or _DEFAULT_FORGETTING[self.method]
+        return self.forgetting or DEFAULT_FORGETTING[self.method]
 
     @cached_property
     def bases(self) -> Bases | None:

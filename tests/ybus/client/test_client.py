@@ -50,12 +50,6 @@ def relay(service_url):
 
 
 @pytest.fixture
-def client(service_url):
-    with Client(service_url) as client:
-        yield client
-
-
-@pytest.fixture
 def feeder(client):
     name = f"client-{uuid.uuid4().hex}"
     client.declare(name, feeder_definition(GRID, paper_noise(GRID)))

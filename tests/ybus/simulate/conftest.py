@@ -3,14 +3,7 @@ import uuid
 import pytest
 from typer.testing import CliRunner
 
-from ybus import Client
 from ybus.cli import build_app
-
-
-@pytest.fixture
-def client(service_url):
-    with Client(service_url) as client:
-        yield client
 
 
 @pytest.fixture
