@@ -7,7 +7,7 @@
 The names exported here are the public interface. The modules behind them may change.
 """
 
-from estimator.network import Bus, Line, Network, NetworkError, Noise
+from estimator.network import Bus, Line, Meter, Network, NetworkError, Noise
 from estimator.online import Estimator, conflict
 from estimator.results import Estimate, Event, LineEstimate, Problem
 
@@ -18,6 +18,7 @@ __all__ = [
     "Event",
     "Line",
     "LineEstimate",
+    "Meter",
     "Network",
     "NetworkError",
     "Noise",

@@ -80,6 +80,11 @@ class Estimator:
         return self._stream.outliers
 
     @property
+    def repeats(self) -> int:
+        """The samples that repeated earlier ones. They are tested for changes, but add nothing to the fit."""
+        return 0
+
+    @property
     def suspects(self) -> int:
         """The samples that await judgement."""
         return len(self._stream.suspects)

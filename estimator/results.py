@@ -7,16 +7,17 @@ from estimator.arrays import ComplexArray, RealArray
 
 Status = Literal["learning", "settled", "inconsistent"]
 LineState = Literal["closed", "open", "unknown"]
-EventKind = Literal["line_opened", "line_closed", "line_changed", "change_unlocated"]
+EventKind = Literal["line_opened", "line_closed", "line_changed", "change_unlocated", "meter_clock", "meter_faulty"]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Something that is wrong or unknown. `bus` is set only where one bus is to blame."""
+    """Something that is wrong or unknown. `bus` and `meter` are set only where one is to blame."""
 
     code: str
     detail: str
     bus: str | None = None
+    meter: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class LineEstimate:
     """One line. `z` is None for an open line, and both `y` and `z` are None where nothing is known.
 
     A line that is not `determined` holds its record or a placeholder, with an uncertainty that says so.
+    `charging` is its whole shunt admittance, half at each end, where a meter `through` it tells that from the buses'.
     """
 
     from_bus: str
@@ -53,6 +55,8 @@ class LineEstimate:
     z: Measured | None
     determined: bool
     record: RecordCheck | None = None
+    id: str = ""
+    charging: Measured | None = None
 
 
 @dataclass(frozen=True)
@@ -65,8 +69,63 @@ class SeriesEstimate:
 
 
 @dataclass(frozen=True)
+class NoiseLevel:
+    """The standard deviation of a channel's error when it is averaged over `seconds`: relative, and in degrees."""
+
+    seconds: float
+    magnitude: float
+    angle_deg: float
+
+
+@dataclass(frozen=True)
+class ChannelEstimate:
+    """One phasor of a meter. It reads 1 + `ratio_error` times the truth, and `angle_error_deg` ahead of it."""
+
+    quantity: Literal["voltage", "current"]
+    phase: str
+    ratio_error: float
+    ratio_error_std: float
+    angle_error_deg: float
+    angle_error_std_deg: float
+    noise: tuple[NoiseLevel, ...]
+
+
+@dataclass(frozen=True)
+class ClockWander:
+    """The standard deviation of a clock's error when it is averaged over `seconds`."""
+
+    seconds: float
+    angle_deg: float
+
+
+@dataclass(frozen=True)
+class ClockEstimate:
+    """A device's clock. It has made `steps`, which add up to `offset_deg` and are taken out of its samples."""
+
+    offset_deg: float
+    steps: int
+    wander: tuple[ClockWander, ...]
+
+
+@dataclass(frozen=True)
+class MeterEstimate:
+    """What has been learnt of a meter. `received` is the share of the samples that it was in, or None before any."""
+
+    id: str
+    bus: str
+    device: str
+    received: float | None
+    channels: tuple[ChannelEstimate, ...]
+    clock: ClockEstimate
+    problems: tuple[Problem, ...]
+
+
+@dataclass(frozen=True)
 class Estimate:
-    """The grid as it is now. `expected_error` is the RMS of ‖Ŷ − Y‖ / ‖Y‖, or None while it cannot be told."""
+    """The grid as it is now. `expected_error` is the RMS of ‖Ŷ − Y‖ / ‖Y‖, or None while it cannot be told.
+
+    `transformer_class` is the class that the samples show for the meters that declare none.
+    """
 
     admittance: ComplexArray
     status: Status
@@ -74,14 +133,17 @@ class Estimate:
     expected_error: float | None
     lines: tuple[LineEstimate, ...]
     series: tuple[SeriesEstimate, ...] = ()
+    meters: tuple[MeterEstimate, ...] = ()
+    transformer_class: float | None = None
 
 
 @dataclass(frozen=True)
 class Event:
     """A change that happened at `t` and was proved by the sample at `detected_t`.
 
-    `before` and `after` are the line's series admittance. A change that fits several lines equally is
-    `change_unlocated`, with those lines as its `candidates`.
+    `element` is the line's id, and `before` and `after` are its series admittance. A change that fits several lines
+    equally is `change_unlocated`, with their ends as its `candidates` and their ids as its `candidate_elements`.
+    An event that blames a `meter` says in `detail` what is wrong with it.
     """
 
     kind: EventKind
@@ -92,6 +154,10 @@ class Event:
     before: ComplexArray | None = None
     after: ComplexArray | None = None
     candidates: tuple[tuple[str, str], ...] = ()
+    element: str | None = None
+    candidate_elements: tuple[str, ...] = ()
+    meter: str | None = None
+    detail: str | None = None
 
 
 @dataclass(frozen=True)

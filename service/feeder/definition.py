@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from pydantic_core import ErrorDetails
 
 import estimator
-from estimator.network import Bus, BusKind, Line, Meter, Network, Noise, Structure
+from estimator.network import Bus, BusKind, BusMeter, Line, Network, Noise, Structure
 from estimator.online import DEFAULT_FORGETTING, FALSE_ALARM_RATE
 from service.errors import Invalid
 from service.feeder.channels import Channels
@@ -70,7 +70,7 @@ class BusDefinition(_Declared):
 
     id: Name
     kind: BusKind = Field(default="load", description="Exactly one bus is the `slack`. A `junction` injects nothing.")
-    meter: Meter = Field(default="both", description="What is measured here.")
+    meter: BusMeter = Field(default="both", description="What is measured here.")
     phases: Phases | None = Field(default=None, description="Left out in a balanced network.")
     base_kv: Base | None = Field(default=None, description="Line to line, for a bus behind a transformer.")
     current: Literal["injection", "load"] = Field(

@@ -1,0 +1,144 @@
+"""Refusing a declaration that cannot be used, with the cause."""
+
+from collections import defaultdict
+from typing import TYPE_CHECKING, get_args
+
+import numpy as np
+
+from estimator.network.channels import NEXT_PHASE
+from estimator.network.components import Line, Measures, Meter, NetworkError, VoltageConnection
+from estimator.network.windings import VectorGroup
+
+if TYPE_CHECKING:
+    from estimator.network.declaration import Network
+
+
+def validate(network: "Network") -> None:
+    _check_buses(network)
+    for line in network.lines or ():
+        _check_line(network, line)
+    _check_line_ids(network)
+    _refuse_twins("meter", [meter.id for meter in network.meters or ()])
+    for meter in network.meters or ():
+        _check_meter(network, meter)
+    if not (network.channels.metered & network.channels.is_voltage).any():
+        raise NetworkError("no bus has a voltage meter, so no impedance can be learnt")
+    if network.blind:
+        network.require_every_meter("a feeder with no lines declared", 'declare its "lines"')
+
+
+def _check_buses(network: "Network") -> None:
+    buses = network.buses
+    if len(buses) < 2:
+        raise NetworkError("a feeder needs at least two buses")
+    _refuse_twins("bus", [bus.id for bus in buses])
+    for bus in buses:
+        _check_phases(f'bus "{bus.id}"', bus.phases)
+        if bool(bus.phases) != bool(buses[0].phases):
+            raise NetworkError(
+                f'only one of buses "{buses[0].id}" and "{bus.id}" has phases; give them for all or for none'
+            )
+    slacks = [bus for bus in buses if bus.kind == "slack"]
+    if len(slacks) != 1:
+        raise NetworkError(f'exactly one bus must have kind "slack", but {len(slacks)} have')
+    for bus in buses:
+        if unfed := set(bus.phases) - set(slacks[0].phases):
+            raise NetworkError(f'bus "{bus.id}" has phase {min(unfed)}, which the slack "{slacks[0].id}" lacks')
+
+
+def _check_line(network: "Network", line: Line) -> None:
+    ends = (line.from_bus, line.to_bus)
+    for end in ends:
+        if end not in network.bus_index:
+            raise NetworkError(f'line {line.name}: there is no bus "{end}"')
+    if line.from_bus == line.to_bus:
+        raise NetworkError(f"line {line.name} joins a bus to itself")
+    phases = network.line_phases(line)
+    _check_phases(f"line {line.name}", phases)
+    if network.buses[0].phases and not phases:
+        raise NetworkError(f"line {line.name} has no phase that both of its buses have")
+    for end in ends:
+        if absent := set(phases) - set(network.bus(end).phases):
+            raise NetworkError(f'line {line.name} has phase {min(absent)}, which bus "{end}" lacks')
+    if line.connection is not None:
+        try:
+            VectorGroup.parse(line.connection)
+        except ValueError as error:
+            raise NetworkError(f'line {line.name}: connection "{line.connection}" {error}') from None
+        if len(phases) in (1, 2):
+            raise NetworkError(f'line {line.name}: a "connection" needs all three phases, but it has "{phases}"')
+    _check_record(network, line, len(phases) or 1)
+
+
+def _check_record(network: "Network", line: Line, size: int) -> None:
+    z = network.recorded_impedance(line)
+    if z is None:
+        return
+    if z.shape != (size, size):
+        raise NetworkError(f"line {line.name}: its record must be one number or a {size} × {size} matrix")
+    if not np.isfinite(z).all() or not np.allclose(z, z.T, rtol=1e-3, atol=0):
+        raise NetworkError(f"line {line.name}: its recorded impedance must be finite and symmetric")
+    if np.linalg.svd(z, compute_uv=False)[-1] < 1e-12:
+        raise NetworkError(f"line {line.name}: its recorded impedance is zero or singular; leave the record out")
+
+
+def _check_line_ids(network: "Network") -> None:
+    _refuse_twins("line", [line.id for line in network.lines or () if line.id is not None])
+    between = defaultdict(list)
+    for line in network.lines or ():
+        parallel = between[frozenset((line.from_bus, line.to_bus))]
+        parallel.append(line)
+        if len(parallel) > 1 and any(other.id is None for other in parallel):
+            ends = f'"{line.from_bus}"–"{line.to_bus}"'
+            raise NetworkError(f'line {ends} is declared twice; parallel lines need an "id" each')
+
+
+def _check_meter(network: "Network", meter: Meter) -> None:
+    name = f'meter "{meter.id}"'
+    if meter.bus not in network.bus_index:
+        raise NetworkError(f'{name}: there is no bus "{meter.bus}"')
+    for field, allowed in (("measures", get_args(Measures)), ("voltage", get_args(VoltageConnection))):
+        if getattr(meter, field) not in allowed:
+            raise NetworkError(f'{name}: "{field}" must be one of {", ".join(allowed)}')
+    if meter.transformer_class is not None and not meter.transformer_class >= 0:
+        raise NetworkError(f'{name}: "transformer_class" must not be negative')
+    if meter.through is not None:
+        _check_through(network, meter)
+    phases, at_bus = network.meter_phases(meter), network.bus(meter.bus).phases
+    _check_phases(name, phases)
+    if at_bus and not phases:
+        raise NetworkError(f'{name} has no phases; leave "phases" out for all of them')
+    if absent := set(phases) - set(at_bus):
+        raise NetworkError(f'{name} has phase {min(absent)}, which bus "{meter.bus}" lacks')
+    if meter.through is not None and meter.measures != "voltage":
+        if absent := set(phases) - set(network.line_phases(network.line_by_id[meter.through])):
+            raise NetworkError(f'{name} has phase {min(absent)}, which line "{meter.through}" lacks')
+    if meter.voltage == "line_to_line" and meter.measures != "current":
+        for phase in phases:
+            if (other := NEXT_PHASE[phase]) not in at_bus:
+                raise NetworkError(
+                    f'{name} reads the voltage {phase}{other}, but bus "{meter.bus}" lacks phase {other}'
+                )
+
+
+def _check_through(network: "Network", meter: Meter) -> None:
+    ending = [name for name, line in network.line_by_id.items() if meter.bus in (line.from_bus, line.to_bus)]
+    if meter.through not in ending:
+        fault = "does not end at" if meter.through in network.line_by_id else "is no line at"
+        choices = ", ".join(f'"{name}"' for name in ending) or "none"
+        raise NetworkError(
+            f'meter "{meter.id}": "{meter.through}" {fault} bus "{meter.bus}"; the lines that end there are {choices}'
+        )
+
+
+def _check_phases(owner: str, phases: str) -> None:
+    if not set(phases) <= set("abc") or len(set(phases)) < len(phases):
+        raise NetworkError(f'{owner}: phases "{phases}" must be letters of "abc", each at most once')
+
+
+def _refuse_twins(kind: str, ids: list[str]) -> None:
+    seen: set[str] = set()
+    for name in ids:
+        if name in seen:
+            raise NetworkError(f'{kind} "{name}" is declared twice')
+        seen.add(name)
