@@ -13,6 +13,7 @@ from estimator.network.validation import validate
 from estimator.network.windings import VectorGroup
 
 _PHASE_DEGREES = {"": 0.0, "a": 0.0, "b": -120.0, "c": 120.0}
+_MICRO_PMU = Noise()
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Network:
     buses: Sequence[Bus]
     lines: Sequence[Line] | None = None
     structure: Structure = "laplacian"
-    noise: Noise = Noise()
+    noise: Noise = _MICRO_PMU
     z_max: float = 1.0
     transformer_class: float | None = None
     meters: Sequence[Meter] | None = None

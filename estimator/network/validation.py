@@ -111,7 +111,8 @@ def _check_meter(network: "Network", meter: Meter) -> None:
     if absent := set(phases) - set(at_bus):
         raise NetworkError(f'{name} has phase {min(absent)}, which bus "{meter.bus}" lacks')
     if meter.through is not None and meter.measures != "voltage":
-        if absent := set(phases) - set(network.line_phases(network.line_by_id[meter.through])):
+        conductors = network.line_phases(network.line_by_id[meter.through])
+        if absent := set(phases) - set(conductors):
             raise NetworkError(f'{name} has phase {min(absent)}, which line "{meter.through}" lacks')
     if meter.voltage == "line_to_line" and meter.measures != "current":
         for phase in phases:
