@@ -1,29 +1,39 @@
-"""A feeder's 2n channels: the voltage of every node, and then the current of every node."""
+"""The columns of a feeder's samples: the voltages of its meters in their order, and then the currents."""
 
 from collections.abc import Collection
+from math import sqrt
 
 import numpy as np
 
 from estimator.arrays import ComplexArray, IntArray, RealArray
 from estimator.network import Network
+from estimator.network.channels import Channel
 from service.feeder.entries import Batch
+from service.feeder.parsing import quoted
 from service.feeder.units import Bases
 
 
 class Channels:
-    """Which channels have a meter, whose they are, and the factor that makes a reading a per-unit injection."""
+    """Whose each column is, and the `scale` that turns its reading into what the estimator takes.
+
+    A feeder whose meters are not `listed` has one at each bus, named after it. Its columns are those of every node, and
+    the ones that are not `metered` hold placeholders.
+    """
 
     def __init__(self, network: Network, si: Bases | None, counting_load: Collection[str]) -> None:
-        self.nodes = len(network.nodes)
-        self.count = 2 * self.nodes
-        self.metered = network.metered
-        self.buses = [bus.id for bus in network.buses]
-        self.bus_of: IntArray = np.tile(network.node_bus, 2)
-        self.nodes_of: dict[str, list[int]] = {bus: network.bus_nodes(bus).tolist() for bus in self.buses}
-        self._network = network
-        volts = [1 / si.volts(bus) if si else 1.0 for bus, _ in network.nodes]
-        amps = [(-1 if bus in counting_load else 1) / (si.amps(bus) if si else 1) for bus, _ in network.nodes]
-        self.scale: RealArray = np.array(volts + amps)
+        declared = self._declared = network.channels
+        self.listed = network.meters is not None
+        self.count, self.voltages, self.currents = len(declared), declared.voltage_count, declared.current_count
+        self.metered = declared.metered
+        self.meters = declared.meters
+        self.meter_of: IntArray = declared.meter
+        self.scale: RealArray = np.array([_scale(channel, si, counting_load) for channel in declared])
+        self.columns_of: dict[str, list[int]] = {meter.id: [] for meter in self.meters}
+        for column, channel in enumerate(declared):
+            self.columns_of[channel.meter.id].append(column)
+
+    def __getitem__(self, column: int) -> Channel:
+        return self._declared[column]
 
     def whole_samples(self, t: RealArray, rows: ComplexArray) -> Batch:
         """Rows with a column for every channel. What stands in an unmetered column is only a placeholder."""
@@ -31,10 +41,20 @@ class Channels:
         values = rows if len(columns) == self.count else rows[:, columns]
         return Batch(t, np.zeros(len(t), np.intp), [columns], values.ravel())
 
-    def quantity(self, channel: int) -> str:
-        """Such as `voltage`, or `phase b current`."""
-        phase = self._network.nodes[channel % self.nodes][1]
-        return (f"phase {phase} " if phase else "") + ("voltage" if channel < self.nodes else "current")
+    def quantity(self, column: int) -> str:
+        """Such as `voltage`, `phase b current` or `phase bc voltage`."""
+        channel = self[column]
+        return (f"phase {channel.phase_label} " if channel.phase else "") + channel.quantity
 
-    def bus(self, channel: int) -> str:
-        return self.buses[int(self.bus_of[channel])]
+    def describe(self, column: int) -> str:
+        """Such as `the phase b current of meter "FL"`."""
+        return f"the {self.quantity(column)} of {'meter' if self.listed else 'bus'} {quoted(self[column].meter.id)}"
+
+
+def _scale(channel: Channel, si: Bases | None, counting_load: Collection[str]) -> float:
+    """A `reversed` meter keeps its sign, which the estimator undoes."""
+    bus = channel.meter.bus
+    if channel.quantity == "voltage":
+        return 1 / (si.volts(bus) * (sqrt(3) if channel.line_to_line else 1)) if si else 1.0
+    sign = -1.0 if bus in counting_load and channel.through is None else 1.0
+    return sign / si.amps(bus) if si else sign

@@ -11,13 +11,32 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from pydantic_core import ErrorDetails
 
 import estimator
-from estimator.network import Bus, BusKind, BusMeter, Line, Network, Noise, Structure
+from estimator.network import (
+    Bus,
+    BusKind,
+    BusMeter,
+    Line,
+    Measures,
+    Meter,
+    Network,
+    Noise,
+    Structure,
+    VoltageConnection,
+)
 from estimator.online import DEFAULT_FORGETTING, FALSE_ALARM_RATE
 from service.errors import Invalid
 from service.feeder.channels import Channels
 from service.feeder.parsing import check_size, parse_strictly, quoted
 from service.feeder.units import Bases
-from service.limits import MAX_DEFINITION_BYTES, MAX_LINES, MAX_NAME_LENGTH, MAX_NODES, MAX_WAIT_SECONDS
+from service.limits import (
+    MAX_CHANNELS,
+    MAX_DEFINITION_BYTES,
+    MAX_LINES,
+    MAX_METERS,
+    MAX_NAME_LENGTH,
+    MAX_NODES,
+    MAX_WAIT_SECONDS,
+)
 
 if TYPE_CHECKING:
     from estimator.design import Limits
@@ -29,6 +48,7 @@ Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e9)]
 Base = Annotated[float, Field(ge=1e-6, le=1e6)]
 Spread = Annotated[float, Field(ge=0, le=1)]
+TransformerClass = Annotated[float, Field(gt=0, le=10)]
 Degrees = Annotated[float, Field(ge=-180, le=180)]
 Matrix = Annotated[list[Annotated[list[Number], Field(min_length=1, max_length=3)]], Field(min_length=1, max_length=3)]
 
@@ -50,7 +70,7 @@ class _Declared(BaseModel):
 
 
 class NoiseDefinition(_Declared):
-    """A meter's standard deviations. What a bus leaves out is the feeder's, and what that leaves out is a µPMU's."""
+    """A meter's standard deviations. What it leaves out is its bus's, then the feeder's, and then a µPMU's."""
 
     v_mag: Spread | None = Field(default=None, description="Voltage magnitude, relative. A µPMU's is 1e-4.")
     v_deg: float | None = Field(default=None, ge=0, le=90, description="Voltage angle, in degrees. A µPMU's is 0.01.")
@@ -70,11 +90,11 @@ class BusDefinition(_Declared):
 
     id: Name
     kind: BusKind = Field(default="load", description="Exactly one bus is the `slack`. A `junction` injects nothing.")
-    meter: BusMeter = Field(default="both", description="What is measured here.")
+    meter: BusMeter = Field(default="both", description="What is measured here. Ignored with `meters`.")
     phases: Phases | None = Field(default=None, description="Left out in a balanced network.")
     base_kv: Base | None = Field(default=None, description="Line to line, for a bus behind a transformer.")
     current: Literal["injection", "load"] = Field(
-        default="injection", description="`load` counts consumption as positive."
+        default="injection", description="`load`: the meters on its injection count consumption as positive."
     )
     noise: NoiseDefinition | None = None
     v_min: float = Field(default=0.95, ge=0, le=10, description="Per unit.")
@@ -104,6 +124,7 @@ class BusDefinition(_Declared):
 class LineDefinition(_Declared):
     """A line that may be closed. Across a transformer, ohms and amps are those of the `from` side."""
 
+    id: Name | None = Field(default=None, description="By default, made from its ends. Parallel lines need one each.")
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
     phases: Phases | None = Field(default=None, description="By default, those that both ends have.")
@@ -113,6 +134,9 @@ class LineDefinition(_Declared):
     )
     x: Number | Matrix | None = Field(default=None, description="On record, in the same form as `r`.")
     tolerance: float = Field(default=0.3, ge=1e-6, le=100, description="The record's relative standard deviation.")
+    connection: Name | None = Field(
+        default=None, description="A transformer's vector group, such as `Dyn1`, with `from` as the first winding."
+    )
 
     @model_validator(mode="after")
     def _record_is_whole(self) -> Self:
@@ -128,7 +152,27 @@ class LineDefinition(_Declared):
     def per_unit(self, ohms: float) -> Line:
         z = None if self.r is None else ((np.array(self.r) + 1j * np.array(self.x)) / ohms).tolist()
         record = tuple(map(tuple, z)) if isinstance(z, list) else z
-        return Line(self.from_bus, self.to_bus, self.phases, record, self.tolerance)
+        return Line(self.from_bus, self.to_bus, self.phases, record, self.tolerance, self.id, self.connection)
+
+
+class MeterDefinition(_Declared):
+    """A meter at a bus. A bus may have several."""
+
+    id: Name
+    bus: Name
+    measures: Measures = "both"
+    through: Name | None = Field(
+        default=None, description="The id of the line into which its current flows. By default it reads the injection."
+    )
+    reversed: bool = Field(default=False, description="It reads the current with the opposite sign.")
+    phases: Phases | None = Field(default=None, description="In the order of its values. By default, all there are.")
+    voltage: VoltageConnection = Field(default="line_to_neutral", description="`line_to_line` is ab, bc and ca.")
+    device: Name | None = Field(default=None, description="Meters of one device share a clock. By default, its `id`.")
+    noise: NoiseDefinition | None = Field(default=None, description="Expected, until the samples say better.")
+    transformer_class: TransformerClass | None = Field(default=None, description="By default, the feeder's.")
+
+    def with_noise(self, at_its_bus: Noise) -> Meter:
+        return Meter(**self.model_dump(exclude={"noise"}), noise=self.noise.over(at_its_bus) if self.noise else None)
 
 
 class DesignDefinition(_Declared):
@@ -158,9 +202,15 @@ class FeederDefinition(_Declared):
         max_length=MAX_LINES,
         description="Every line that may be closed. Without it, any pair may.",
     )
+    meters: list[MeterDefinition] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_METERS,
+        description="In the order of a sample's values. Without it, each bus has a meter that is named after it.",
+    )
     z_max: Positive = Field(default=1.0, description="The largest impedance that a closed line may have, per unit.")
     noise: NoiseDefinition = NoiseDefinition()
-    transformer_class: float | None = Field(default=None, gt=0, le=10, description="Of the instrument transformers.")
+    transformer_class: TransformerClass | None = Field(default=None, description="Of the instrument transformers.")
     method: Method = Field(default="ml", description="`ml` allows for noise on voltages too. `rls` is the paper's.")
     structure: Structure = Field(default="laplacian", description="`symmetric` allows shunts.")
     forgetting: float | None = Field(
@@ -181,9 +231,26 @@ class FeederDefinition(_Declared):
         if (nodes := sum(len(bus.phases or "1") for bus in self.buses)) > MAX_NODES:
             raise ValueError(f"the feeder has {nodes} nodes (phases of buses), but at most {MAX_NODES} are allowed")
         network = self.network()
+        if (channels := len(network.channels)) > MAX_CHANNELS:
+            raise ValueError(f"the meters read {channels:,} phasors, but at most {MAX_CHANNELS:,} are allowed")
+        self._refuse_two_reversals()
         if self.method == "rls":
             network.require_every_meter('method "rls"', 'use method "ml" with declared "lines"')
         return self
+
+    def _refuse_two_reversals(self) -> None:
+        """Whether they are meant to cancel, or to say one thing twice, would be a guess."""
+        for meter in self.meters or ():
+            on_injection = meter.through is None and meter.measures != "voltage"
+            if on_injection and meter.reversed and meter.bus in self._counting_load:
+                raise ValueError(
+                    f'meter {quoted(meter.id)} is "reversed", and its bus {quoted(meter.bus)} has current "load"; '
+                    "each says that it counts consumption as positive, so keep one of them"
+                )
+
+    @cached_property
+    def _counting_load(self) -> set[str]:
+        return {bus.id for bus in self.buses if bus.current == "load"}
 
     @property
     def forgetting_factor(self) -> float:
@@ -205,7 +272,7 @@ class FeederDefinition(_Declared):
 
     @cached_property
     def channels(self) -> Channels:
-        return Channels(self.network(), self.si, {bus.id for bus in self.buses if bus.current == "load"})
+        return Channels(self.network(), self.si, self._counting_load)
 
     def network(self) -> Network:
         return self._network
@@ -221,7 +288,9 @@ class FeederDefinition(_Declared):
         lines = tuple(
             line.per_unit(si.ohms(line.from_bus) if si and line.from_bus in si.kv else 1) for line in self.lines or ()
         )
-        return Network(buses, lines or None, self.structure, noise, self.z_max, self.transformer_class)
+        bus_noise = {bus.id: bus.noise for bus in buses if bus.noise}
+        meters = tuple(meter.with_noise(bus_noise.get(meter.bus, noise)) for meter in self.meters or ())
+        return Network(buses, lines or None, self.structure, noise, self.z_max, self.transformer_class, meters or None)
 
     def limits(self) -> "Limits":
         """What setpoints must keep, per unit."""
@@ -268,13 +337,16 @@ class FeederDefinition(_Declared):
         return isinstance(other, FeederDefinition) and self.document() == other.document()
 
 
+_ITEMS: dict[str, type[BaseModel]] = {"buses": BusDefinition, "lines": LineDefinition, "meters": MeterDefinition}
+
+
 def parse_definition(body: bytes) -> FeederDefinition:
     check_size(body, MAX_DEFINITION_BYTES, "a definition")
     return validate_definition(parse_strictly(body))
 
 
 def validate_definition(document: Any) -> FeederDefinition:
-    """Raises `Invalid`, with a detail that names the field and its bus or line."""
+    """Raises `Invalid`, with a detail that names the field and its bus, line or meter."""
     try:
         return FeederDefinition.model_validate(document)
     except ValidationError as refusal:
@@ -290,7 +362,7 @@ def _explain(error: ErrorDetails, document: Any) -> str:
     model: type[BaseModel] = FeederDefinition
     if len(path) > 1 and isinstance(index := path[1], int):
         owner = _name_of(str(path[0]), index, document[path[0]][index]) + ": "
-        model, path = BusDefinition if path[0] == "buses" else LineDefinition, path[2:]
+        model, path = _ITEMS[str(path[0])], path[2:]
     field = ".".join(map(str, path))
     match error["type"]:
         case "extra_forbidden":
@@ -310,6 +382,8 @@ def _explain(error: ErrorDetails, document: Any) -> str:
             return f"{field}: at most {error['ctx']['max_length']:,} are allowed, but there are {len(error['input']):,}"
         case "too_short" if field == "lines":
             return "lines is empty; leave the field out if any pair of buses may be joined"
+        case "too_short" if field == "meters":
+            return "meters is empty; leave the field out if each bus has a meter on its voltage and injection"
         case _ if model is LineDefinition and path[0] in ("r", "x"):
             return f"{owner}{path[0]} must be a finite number, or a matrix of them with a row for each phase"
     demand = error["msg"].removeprefix("Input ")
@@ -320,6 +394,10 @@ def _name_of(collection: str, index: int, item: Any) -> str:
     match collection, item:
         case "buses", {"id": str(name)}:
             return f"bus {quoted(name)}"
+        case "meters", {"id": str(name)}:
+            return f"meter {quoted(name)}"
+        case "lines", {"id": str(name)}:
+            return f"line {quoted(name)}"
         case "lines", {"from": str(start), "to": str(end)}:
             return f"line {quoted(start)}–{quoted(end)}"
     return f"{collection}[{index}]"

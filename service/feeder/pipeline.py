@@ -157,7 +157,8 @@ class Pipeline:
         if not runs:
             return []
         t = np.concatenate([run.t for run in runs])
-        v, i = np.hsplit(runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs]), 2)
+        values = runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs])
+        v, i = np.hsplit(values, [self.definition.channels.voltages])
         changes = self.estimator.update(v, i, t)
         self._fed_until = float(t[-1])
         self._changed_at = max([self._changed_at, *(float(change.t) for change in changes)])

@@ -108,6 +108,7 @@ class Admittance(_Progress):
 class Problem(_Message):
     code: str
     bus: str | None = Field(description="Set only where one bus is to blame.")
+    meter: str | None = Field(None, description="Set only where one meter is.")
     detail: str
 
 

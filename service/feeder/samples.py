@@ -15,7 +15,7 @@ from service.feeder.channels import Channels
 from service.feeder.definition import FeederDefinition
 from service.feeder.entries import Batch
 from service.feeder.parsing import check_nesting, check_size, parse_quickly, quoted
-from service.feeder.screening import Rejection, describe, rejection, rejections, screen
+from service.feeder.screening import Rejection, rejection, rejections, screen
 from service.limits import MAX_BATCH_SAMPLES, MAX_BODY_BYTES
 
 _FIELDS = frozenset({"t", "buses", "v", "i"})
@@ -45,7 +45,7 @@ def decode_rows(body: bytes, definition: FeederDefinition, now: float) -> Decode
     if len(body) % (8 * width):
         raise Invalid(
             "wrong_length",
-            f"the body has {len(body):,} bytes, which is no whole number of rows: with {channels.nodes} nodes, "
+            f"the body has {len(body):,} bytes, which is no whole number of rows: with {channels.voltages} nodes, "
             f"a row is {8 * width} bytes, or {width} little-endian float64 (t, then re and im of each v and each i)",
         )
     rows = np.frombuffer(body, "<f8").reshape(-1, width)
@@ -144,17 +144,17 @@ class _Reader:
         for position, value in (wrong_first | wrong_second).items():
             item, channel = int(np.searchsorted(raw.starts, position, "right")) - 1, int(raw.channels[position])
             if self._channels.metered[channel]:
-                cause = f"{describe(self._channels, channel)} holds {quoted(value)}, which is not a number"
+                cause = f"{self._channels.describe(channel)} holds {quoted(value)}, which is not a number"
                 faults[item] = ("invalid_value", cause)
         self.rejected += rejections(faults, self._indices)
         return batch
 
     def _new_layout(self, buses: Any, voltages: int, currents: int, v_polar: bool, i_polar: bool) -> int:
-        nodes = np.arange(self._channels.nodes) if buses is None else self._nodes_of(buses)
+        nodes = np.arange(self._channels.voltages) if buses is None else self._nodes_of(buses)
         if not voltages and not currents:
             raise _Unusable("invalid_sample", "it has neither v nor i")
         v = self._covered("v", nodes, voltages, buses)
-        i = self._covered("i", nodes + self._channels.nodes, currents, buses)
+        i = self._covered("i", nodes + self._channels.voltages, currents, buses)
         self._layouts.append(np.concatenate([v, i]))
         self._polar.append([v_polar] * voltages + [i_polar] * currents)
         return len(self._layouts) - 1
@@ -164,12 +164,13 @@ class _Reader:
             raise _Unusable("invalid_sample", f"buses must be a list of bus ids, each a string, but is {quoted(buses)}")
         seen = set()
         for bus in buses:
-            if bus not in self._channels.nodes_of:
+            if bus not in self._channels.columns_of:
                 raise _Unusable("unknown_bus", f"the feeder has no bus {quoted(bus)}")
             if bus in seen:
                 raise _Unusable("invalid_sample", f"bus {quoted(bus)} is listed twice")
             seen.add(bus)
-        return np.array([node for bus in buses for node in self._channels.nodes_of[bus]], np.intp)
+        columns = np.array([column for bus in buses for column in self._channels.columns_of[bus]], np.intp)
+        return columns[columns < self._channels.voltages]
 
     def _covered(self, name: str, channels: IntArray, count: int, buses: list[str] | None) -> IntArray:
         """A list has a value for each node, or for each that has such a meter, or is left out."""

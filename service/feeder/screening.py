@@ -9,7 +9,6 @@ import numpy as np
 from estimator.arrays import BoolArray
 from service.feeder.channels import Channels
 from service.feeder.entries import Batch
-from service.feeder.parsing import quoted
 from service.limits import MAX_PER_UNIT, MAX_SECONDS_AHEAD
 
 Rejection = dict[str, Any]
@@ -51,14 +50,10 @@ def screen(
     )
     for wrong, code, cause in checks:
         for item, channel in _first_in_each_item(raw, wrong & metered):
-            faults.setdefault(item, (code, f"{describe(channels, channel)} {cause}"))
+            faults.setdefault(item, (code, f"{channels.describe(channel)} {cause}"))
     usable = np.ones(len(raw.t), bool)
     usable[list(faults)] = False
     return batch.select(usable, metered & ~no_first), faults
-
-
-def describe(channels: Channels, channel: int) -> str:
-    return f"the {channels.quantity(channel)} of bus {quoted(channels.bus(channel))}"
 
 
 def _first_in_each_item(raw: Batch, wrong: BoolArray) -> Iterator[tuple[int, int]]:

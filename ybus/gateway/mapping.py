@@ -166,7 +166,7 @@ class Mapping:
             if names == []:
                 continue
             chosen = [_named(station, name) for name in names] if names else _recognised(station, quantity, bus)
-            per_unit = abs(channels.scale[channels.nodes_of[bus.id][0] + channels.nodes * (quantity == "i")])
+            per_unit = abs(channels.scale[channels.columns_of[bus.id][-1 if quantity == "i" else 0]])
             taps[quantity] = _Tap(index, chosen, scale, float(per_unit))
         return taps
 

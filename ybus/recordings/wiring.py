@@ -12,7 +12,6 @@ from ybus.recordings.names import node_phase
 from ybus.recordings.recording import Recording
 from ybus.recordings.series import Series
 from ybus.refusal import Refusal
-from ybus.textfiles.decoding import quoted
 
 # No energised feeder runs outside this, while kV read as V, or line-to-line voltages, land outside it.
 PLAUSIBLE_PER_UNIT = (0.5, 1.5)
@@ -60,7 +59,7 @@ def wire(recording: Recording, definition: FeederDefinition) -> Wiring:
     wires, unused = [], []
     for source, (one, phase) in enumerate(zip(series, phases_of(series, not definition.buses[0].phases), strict=True)):
         node = None if phase is None else nodes.get((one.bus, phase))
-        channel = None if node is None else node + channels.nodes * (one.quantity == "i")
+        channel = None if node is None else node + channels.voltages * (one.quantity == "i")
         if channel is not None and channels.metered[channel] and recording.counts[source]:
             wires.append((source, channel, _factor(one, definition, recording.catalogue.origins[source])))
         elif recording.counts[source]:
@@ -73,8 +72,8 @@ def wire(recording: Recording, definition: FeederDefinition) -> Wiring:
         recording.notes.add(f"not used, since the feeder meters no such channel: {unused[0]}{more}")
     sources, wired, factors = map(np.array, zip(*wires, strict=True))
     absent = np.setdiff1d(np.flatnonzero(channels.metered), wired)
-    names = [f"the {channels.quantity(channel)} of bus {quoted(channels.bus(channel))}" for channel in absent]
-    wiring = Wiring(recording, channels.nodes, sources, wired, factors, names)
+    names = [channels.describe(channel) for channel in absent]
+    wiring = Wiring(recording, channels.voltages, sources, wired, factors, names)
     _check_levels(wiring, definition)
     return wiring
 

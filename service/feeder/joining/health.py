@@ -17,7 +17,7 @@ def last_seen(joiner: Joiner) -> dict[str, float | None]:
     """Each bus's newest stamp, or its latest if the newest was wild. None if it has sent nothing."""
     seen: dict[str, float | None] = {}
     stamps = zip(joiner.meters.seen.tolist(), joiner.clock.stamps.tolist(), strict=True)
-    for bus, (newest, latest) in zip(joiner.meters.channels.buses, stamps, strict=True):
+    for bus, (newest, latest) in zip(joiner.meters.channels.columns_of, stamps, strict=True):
         seen[bus] = None if newest == -inf else latest if newest > joiner.clock.latest and latest > -inf else newest
     return seen
 
@@ -42,7 +42,7 @@ def problems(joiner: Joiner, *, needs_every_meter: bool) -> list[Problem]:
 
 def _silent(joiner: Joiner, index: int, needs_every_meter: bool) -> Problem:
     meters, clock = joiner.meters, joiner.clock
-    bus, since = meters.channels.buses[index], _moment(meters.silent_since[index])
+    bus, since = meters.channels.meters[index].id, _moment(meters.silent_since[index])
     if meters.live >> index & 1:
         dead = members(meters.silent & meters.channels_of(1 << index))
         detail = f"has sent no {' and no '.join(meters.channels.quantity(channel) for channel in dead)} since {since}"
@@ -64,7 +64,7 @@ def _silent(joiner: Joiner, index: int, needs_every_meter: bool) -> Problem:
 
 
 def _named(joiner: Joiner, meters: Mask) -> str:
-    names = [quoted(joiner.meters.channels.buses[bus]) for bus in members(meters)]
+    names = [quoted(joiner.meters.channels.meters[bus].id) for bus in members(meters)]
     more = f" and {len(names) - _NAMED_BUSES} more" if len(names) > _NAMED_BUSES else ""
     return f"{'bus' if len(names) == 1 else 'buses'} {', '.join(names[:_NAMED_BUSES])}{more}"
 

@@ -46,7 +46,7 @@ class Joiner:
     def __init__(self, channels: Channels, wait: float) -> None:
         self.tally = Tally()
         self.meters = Meters(channels)
-        self.clock = FeederClock(len(channels.buses), self.meters.live, wait)
+        self.clock = FeederClock(len(channels.meters), self.meters.live, wait)
         self.waiting = Waiting(channels.count)
         self.history = History()
         self.late_in_a_row = 0

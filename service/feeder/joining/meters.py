@@ -33,7 +33,7 @@ class Meters:
     """Silence is kept by channel, so that one dead phase is not waited for either. Events are by bus."""
 
     def __init__(self, channels: Channels) -> None:
-        self.seen = np.full(len(channels.buses), -inf)
+        self.seen = np.full(len(channels.meters), -inf)
         self.silent_since: dict[int, float] = {}
         # Meters whose shares have been thrown away since they were last part of a sample.
         self.unjoined: Mask = 0
@@ -43,9 +43,9 @@ class Meters:
     def declare(self, channels: Channels) -> None:
         self.channels = channels
         self.metered = mask_of(channels.metered)
-        self._of_bus = [0] * len(channels.buses)
+        self._of_bus = [0] * len(channels.meters)
         for channel in members(self.metered).tolist():
-            self._of_bus[channels.bus_of[channel]] |= 1 << channel
+            self._of_bus[channels.meter_of[channel]] |= 1 << channel
         self._coverages: dict[bytes, Coverage] = {}
         self._set_silent(self.silent & self.metered if self.metered & ~self.silent else 0)
 
@@ -71,13 +71,13 @@ class Meters:
         fallen = members(self.owning(channels) & ~self.owning(self.silent)).tolist()
         self.silent_since |= dict.fromkeys(fallen, since)
         self._set_silent(self.silent | channels)
-        return [MeterEvent("meter_silent", self.channels.buses[bus], since, now) for bus in fallen]
+        return [MeterEvent("meter_silent", self.channels.meters[bus].id, since, now) for bus in fallen]
 
     def revive(self, channels: Mask, t: float, now: float) -> list[MeterEvent]:
         before = self.owning(self.silent)
         self._set_silent(self.silent & ~channels)
         back = members(before & ~self.owning(self.silent))
-        return [MeterEvent("meter_back", self.channels.buses[bus], t, now) for bus in back]
+        return [MeterEvent("meter_back", self.channels.meters[bus].id, t, now) for bus in back]
 
     def to_state(self) -> dict[str, Any]:
         since = sorted(self.silent_since.items())

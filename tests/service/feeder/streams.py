@@ -12,6 +12,23 @@ from service.feeder.samples import decode_json
 START = 1_767_225_600
 NOW = START + 10**7
 
+SUBSTATION = {
+    "units": "si",
+    "base_mva": 1,
+    "base_kv": 11,
+    "buses": [
+        {"id": "grid", "kind": "slack", "phases": "abc"},
+        {"id": "lv", "phases": "abc", "base_kv": 0.4, "current": "load"},
+    ],
+    "lines": [{"id": name, "from": "grid", "to": "lv", "connection": "Dyn11"} for name in ("t1", "t2")],
+    "meters": [
+        {"id": "hv", "bus": "grid", "measures": "voltage", "voltage": "line_to_line"},
+        {"id": "tx", "bus": "lv", "through": "t1", "reversed": True, "phases": "ca"},
+        {"id": "pump", "bus": "lv", "measures": "current", "device": "tx"},
+        {"id": "tie", "bus": "lv", "measures": "current", "through": "t2", "phases": "b"},
+    ],
+}
+
 
 def chain(count=5, **settings):
     buses = [{"id": f"b{k}", "kind": "load" if k else "slack", **settings.pop(f"b{k}", {})} for k in range(count)]

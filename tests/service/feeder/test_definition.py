@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition, parse_definition, validate_definition
-from tests.service.feeder.streams import chain
+from tests.service.feeder.streams import SUBSTATION, chain
 
 EXAMPLE = FeederDefinition.model_json_schema()["examples"][0]
 
 
-def example(path="", value=None):
+def example(path="", value=None, base=EXAMPLE):
     """The specification's example, with `value` put at a path such as buses/1/kind."""
-    document = target = copy.deepcopy(EXAMPLE)
+    document = target = copy.deepcopy(base)
     *parents, last = (int(step) if step.isdigit() else step for step in path.split("/"))
     for step in parents:
         target = target[step]
@@ -50,6 +50,52 @@ def test_a_matrix_record_is_in_ohms_of_the_from_side_and_power_is_per_phase():
 def test_a_bus_overrides_only_the_noise_that_it_names():
     noise = chain(noise={"v_mag": 0, "i_deg": 0.5}, b1={"noise": {"i_deg": 2}}).network().buses[1].noise
     assert (noise.v_mag, noise.i_deg, noise.v_deg) == (0, 2, 0.01)
+
+
+def test_a_definition_without_meters_or_line_ids_is_stored_without_them():
+    document = validate_definition(EXAMPLE).document()
+    assert "meters" not in document
+    assert set(document["lines"][1]) == {"from", "to", "tolerance"}
+
+
+def test_meters_set_the_columns_and_their_bases():
+    channels = validate_definition(SUBSTATION).channels
+    assert (channels.voltages, channels.currents) == (5, 6)
+    assert channels.columns_of == {"hv": [0, 1, 2], "tx": [3, 4, 5, 6], "pump": [7, 8, 9], "tie": [10]}
+    assert channels.describe(2) == 'the phase ca voltage of meter "hv"'
+    assert channels.describe(5) == 'the phase c current of meter "tx"'
+    # Only the injection's sign follows the bus's `current`. The estimator undoes `reversed`.
+    bases = [11_000] * 3 + [230.94] * 2 + [1443.4] * 2 + [-1443.4] * 3 + [1443.4]
+    assert 1 / channels.scale == pytest.approx(bases, rel=1e-4)
+
+
+def test_a_meter_takes_the_noise_that_it_leaves_out_from_its_bus_and_then_the_feeder():
+    document = copy.deepcopy(SUBSTATION) | {"noise": {"v_mag": 0.1, "v_deg": 1, "i_deg": 1}}
+    document["buses"][1]["noise"] = {"v_deg": 2, "i_deg": 2}
+    document["meters"][1]["noise"] = {"i_deg": 3}
+    network = validate_definition(document).network()
+    noises = [network.meter_noise(meter) for meter in network.meters[:3]]
+    assert [(n.v_mag, n.v_deg, n.i_deg) for n in noises] == [(0.1, 1, 1), (0.1, 2, 3), (0.1, 2, 2)]
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        ("meters/1/thru", "t1", 'meter "tx": unknown field "thru"; did you mean "through"?'),
+        ("meters/1/through", "t3", 'the lines that end there are "t1", "t2"'),
+        ("meters/1/measures", "power", 'meter "tx": measures: should be'),
+        ("meters/1/noise", {"v_rad": 1}, 'meter "tx": unknown field "noise.v_rad"'),
+        ("meters/1/id", "hv", 'meter "hv" is declared twice'),
+        ("meters/2/reversed", True, "keep one of them"),
+        ("meters", [], "meters is empty"),
+        ("meters", [{"id": str(k), "bus": "lv"} for k in range(334)], "2,004 phasors"),
+        ("lines/0/connection", "Dyn2", 'line "t1": connection "Dyn2" cannot be built'),
+        ("lines/0/conection", "Dyn1", 'line "t1": unknown field "conection"'),
+        ("lines/1/id", None, 'parallel lines need an "id" each'),
+    ],
+)
+def test_a_refusal_names_the_meter_or_the_line(path, value, words):
+    assert words in refusal(example(path, value, SUBSTATION)).detail
 
 
 def test_each_method_has_its_own_default_forgetting():
