@@ -84,7 +84,7 @@ def _check_record(network: "Network", line: Line, size: int) -> None:
 
 def _check_line_ids(network: "Network") -> None:
     _refuse_twins("line", [line.id for line in network.lines or () if line.id is not None])
-    between = defaultdict(list)
+    between: dict[frozenset[str], list[Line]] = defaultdict(list)
     for line in network.lines or ():
         parallel = between[frozenset((line.from_bus, line.to_bus))]
         parallel.append(line)
