@@ -7,27 +7,41 @@
     simulation.admittance                # the true Y now; simulation.grid.relative_error(estimate) compares with it
     feeder_definition(simulation.grid, simulation.metering, method="rls")   # what to PUT to the service
 
+In the field, noise is correlated, ratios are off, clocks wander, and frames are lost:
+
+    meters = FIELD_PMU.with_errors(lost_share=0.15).with_meters([Meter("head", "1", through="1-2"), Meter("end", "2")])
+    simulation = Simulation(grid_d(), loads=FieldLoads(), meters=meters, supply=FieldSupply(), rate=120)
+    simulation.step_clock("end", 2.0)    # also stick, zero, change_ratio, repair, sag and scale_load
+
 Everything is per unit. Currents are injections, so i = Y v.
 """
 
 from simulator.cases import feeder_33, grid_t
 from simulator.definition import feeder_definition
+from simulator.field import FieldErrors
 from simulator.generated import generated_feeder
 from simulator.grid import Bus, Der, Grid, Line, SimulationError
 from simulator.ieee13 import grid_d, ieee_13
-from simulator.loads import Gaussian, Households, Profiles
-from simulator.meters import EXACT, MICRO_PMU, Metering, Noise, paper_noise
+from simulator.loads import FieldLoads, Gaussian, Households, Profiles
+from simulator.meters import CHEAP_METER, EXACT, FIELD_PMU, MICRO_PMU, Meter, Metering, Noise, paper_noise
 from simulator.simulation import Samples, Simulation
+from simulator.supply import FieldSupply
 
 __all__ = [
+    "CHEAP_METER",
     "EXACT",
+    "FIELD_PMU",
     "MICRO_PMU",
     "Bus",
     "Der",
+    "FieldErrors",
+    "FieldLoads",
+    "FieldSupply",
     "Gaussian",
     "Grid",
     "Households",
     "Line",
+    "Meter",
     "Metering",
     "Noise",
     "Profiles",

@@ -1,12 +1,12 @@
 """What a grid's owner would declare to the service."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any, Literal
 
 import numpy as np
 
 from simulator.grid import Bus, Grid, Line
-from simulator.meters import Metering, Noise
+from simulator.meters import Meter, Metering, Noise
 
 _DER_LIMITS = ("p_min", "p_max", "q_min", "q_max")
 # The service's default bound on a closed line's impedance, and the room to leave above the longest line.
@@ -23,12 +23,14 @@ def feeder_definition(
     limits: bool = True,
     junctions: bool = True,
     seed: int = 0,
+    accuracy: bool = True,
     **settings: object,
 ) -> dict[str, Any]:
     """The body of `PUT /v1/feeders/{id}`. It lists every line, and does not say which are closed.
 
     `records` adds impedances on record, wrong by that relative standard deviation. `junctions=False` declares the
-    buses that inject nothing as loads. `settings`, such as `method="rls"`, are added as they are.
+    buses that inject nothing as loads. `accuracy=False` declares no noise and no transformer class.
+    `settings`, such as `method="rls"`, are added as they are.
     """
     metering = Metering(meters) if isinstance(meters, Noise) else meters or Metering()
     definition: dict[str, Any] = {
@@ -43,13 +45,19 @@ def feeder_definition(
     }
     if metering.transformer_class is not None:
         definition["transformer_class"] = metering.transformer_class
+    if metering.meters is not None:
+        definition["meters"] = [_meter(meter) for meter in metering.meters]
+    if not accuracy:
+        for entry in (definition, *definition["buses"], *definition.get("meters", ())):
+            entry.pop("noise", None)
+            entry.pop("transformer_class", None)
     if impedance_bound(grid) > _DEFAULT_Z_MAX:
         definition["z_max"] = impedance_bound(grid)
     if not blind:
         rng = np.random.default_rng(seed)
         definition["lines"] = [
             {"from": line.from_bus, "to": line.to_bus}
-            | ({"phases": line.phases} if line.phases else {})
+            | {name: value for name in ("id", "phases", "connection") if (value := getattr(line, name))}
             | ({} if records is None else _record(grid, line, units, records, rng))
             for line in grid.lines
         ]
@@ -65,7 +73,7 @@ def impedance_bound(grid: Grid) -> float:
 def _bus(grid: Grid, bus: Bus, metering: Metering, junctions: bool) -> dict[str, Any]:
     kind = grid.kind(bus.id)
     noise = metering.bus_noise.get(bus.id)
-    fields = {
+    declared = {
         "id": bus.id,
         "kind": "load" if kind == "junction" and not junctions else kind,
         "phases": bus.phases,
@@ -74,7 +82,12 @@ def _bus(grid: Grid, bus: Bus, metering: Metering, junctions: bool) -> dict[str,
         "noise": noise and asdict(noise),
         "control": bus.der and bus.der.control,
     }
-    return {name: value for name, value in fields.items() if value}
+    return {name: value for name, value in declared.items() if value}
+
+
+def _meter(meter: Meter) -> dict[str, Any]:
+    defaults = {field.name: field.default for field in fields(meter)}
+    return {name: value for name, value in asdict(meter).items() if value != defaults[name]}
 
 
 def _limits(grid: Grid, bus: Bus, units: str) -> dict[str, float]:

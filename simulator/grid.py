@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from simulator.windings import Windings
+
 RealArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
 BoolArray = NDArray[np.bool_]
@@ -66,6 +68,7 @@ class Line:
     """A π section. `z` is a number, or a matrix over `phases`; `charging` is the shunt admittance of both ends.
 
     `ratio` is a transformer's off-nominal ratio, at the `from_bus` end. `open_phases` are broken conductors.
+    `connection` is its vector group, such as "Dyn1", with the first winding at `from_bus`. Parallel lines need an `id`.
     """
 
     from_bus: str
@@ -76,6 +79,24 @@ class Line:
     charging: complex = 0j
     ratio: float = 1.0
     open_phases: str = ""
+    id: str | None = None
+    connection: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.windings and (self.open_phases or self.phases not in ("", "abc")):
+            raise SimulationError(f'transformer "{self.name}" has a connection, so it needs all of the phases "abc"')
+
+    @property
+    def name(self) -> str:
+        """Its id, or the one that the service makes from its ends."""
+        return self.id or f"{self.from_bus}-{self.to_bus}"
+
+    @cached_property
+    def windings(self) -> Windings | None:
+        try:
+            return None if self.connection is None else Windings(self.connection)
+        except ValueError as error:
+            raise SimulationError(f'transformer "{self.name}": connection "{self.connection}" {error}') from None
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -93,11 +114,23 @@ class Line:
 
     @property
     def admittance(self) -> ComplexArray:
-        """The series admittance now: the negative of the line's block of Y."""
+        """The series admittance now: the negative of its block of Y, if it has no connection or parallel."""
         z, kept = self.impedance, np.ix_(self.conducting, self.conducting)
         y = np.zeros(z.shape, complex)
         y[kept] = np.linalg.inv(z[kept])
         return y
+
+    @cached_property
+    def primitive(self) -> ComplexArray:
+        """The currents into the line from the voltages at its terminals, those of `from_bus` first."""
+        series, half = self.admittance, np.diag(self.conducting * self.charging / 2)
+        if self.windings:
+            primitive = self.windings.primitive(series * self.ratio, self.ratio)
+        else:
+            primitive = np.block([[series / self.ratio, -series], [-series, series * self.ratio]])
+        primitive[: len(half), : len(half)] += half / self.ratio**2
+        primitive[len(half) :, len(half) :] += half
+        return primitive
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,11 +183,20 @@ class Grid:
             raise SimulationError(f'grid "{self.name}" has no bus "{bus_id}"')
         return self._buses[bus_id]
 
-    def line(self, a: str, b: str) -> Line:
-        for line in self.lines:
-            if line.ends in ((a, b), (b, a)):
-                return line
-        raise SimulationError(f'grid "{self.name}" has no line between "{a}" and "{b}"')
+    def line(self, a: str, b: str | None = None) -> Line:
+        """The line between two buses, or the line whose id is `a`."""
+        found = [line for line in self.lines if (line.name == a if b is None else line.ends in ((a, b), (b, a)))]
+        which = f'"{a}"' if b is None else f'between "{a}" and "{b}"'
+        if not found:
+            raise SimulationError(f'grid "{self.name}" has no line {which}')
+        if len(found) > 1 and found[0].id is not None:
+            ids = ", ".join(f'"{line.name}"' for line in found)
+            raise SimulationError(f'grid "{self.name}" has several lines {which}; name one of {ids}')
+        return found[0]
+
+    def terminals(self, line: Line) -> IntArray:
+        """The nodes at a line's ends, in the order of its `primitive`."""
+        return np.concatenate([self.bus_nodes(end, line.phases) for end in line.ends])
 
     def kind(self, bus_id: str) -> Literal["slack", "load", "der", "junction"]:
         bus = self.bus(bus_id)
@@ -174,24 +216,32 @@ class Grid:
         """The true matrix Y, with i = Y v."""
         y = np.diag(self._by_node(bus.shunt for bus in self.buses))
         for line in self.lines:
-            a, b = (self.bus_nodes(end, line.phases) for end in line.ends)
-            series, half = line.admittance, np.diag(line.conducting * line.charging / 2)
-            y[np.ix_(a, a)] += series / line.ratio + half / line.ratio**2
-            y[np.ix_(b, b)] += series * line.ratio + half
-            y[np.ix_(a, b)] -= series
-            y[np.ix_(b, a)] -= series
+            terminals = self.terminals(line)
+            y[np.ix_(terminals, terminals)] += line.primitive
         y.flags.writeable = False
         return y
 
     @cached_property
     def energised(self) -> BoolArray:
         """Which nodes have an unbroken path to the slack."""
-        pairs = [
-            np.array([self.bus_nodes(end, line.phases)[line.conducting] for end in line.ends]) for line in self.lines
-        ]
-        a, b = np.hstack(pairs)
-        _, island = connected_components(coo_array((np.ones(len(a)), (a, b)), shape=self.admittance.shape), False)
+        island = self._islands(self.lines)
         return np.isin(island, island[self.bus_nodes(self.slack)])
+
+    @cached_property
+    def unearthed(self) -> tuple[BoolArray, ...]:
+        """The nodes of each live section that windings cut off from every earthed star point."""
+        transformers = [(line, line.windings.kinds) for line in self.lines if line.windings and line.closed]
+        if not self.three_phase or not transformers:
+            return ()
+        blocking = [line for line, kinds in transformers if kinds != ("YN", "YN")]
+        island = self._islands(line for line in self.lines if line not in blocking)
+        earthed = [self.slack]
+        earthed += [line.ends[kinds.index("YN")] for line, kinds in transformers if set(kinds) == {"YN", "D"}]
+        sections = {tuple(sorted(island[self.bus_nodes(end)])) for line in blocking for end in line.ends}
+        sections -= {tuple(sorted(island[self.bus_nodes(bus)])) for bus in earthed}
+        return tuple(
+            nodes for section in sorted(sections) if (nodes := np.isin(island, section) & self.energised).any()
+        )
 
     @cached_property
     def nominal_load(self) -> ComplexArray:
@@ -199,8 +249,21 @@ class Grid:
 
     @cached_property
     def flat_voltage(self) -> ComplexArray:
-        """One per unit at each node's nominal angle."""
-        return np.exp(1j * np.radians([_PHASE_DEGREES[phase] for _, phase in self.nodes]))
+        """One per unit at each node's nominal angle, which the transformers on the way from the slack turn."""
+        onward: dict[str, list[tuple[str, complex]]] = {bus.id: [] for bus in self.buses}
+        for line in self.lines:
+            shift = line.windings.shift if line.windings else 1
+            onward[line.from_bus].append((line.to_bus, shift))
+            onward[line.to_bus].append((line.from_bus, 1 / shift))
+        turn, waiting = {self.slack: 1 + 0j}, [self.slack]
+        while waiting:
+            near = waiting.pop()
+            for far, shift in onward[near]:
+                if far not in turn:
+                    turn[far] = turn[near] * shift
+                    waiting.append(far)
+        angles = np.radians([_PHASE_DEGREES[phase] for _, phase in self.nodes])
+        return np.asarray(np.exp(1j * angles) * [turn.get(bus, 1) for bus, _ in self.nodes])
 
     @cached_property
     def base_volts(self) -> RealArray:
@@ -215,27 +278,27 @@ class Grid:
         """‖Ŷ − Y‖ / ‖Y‖ in the Frobenius norm."""
         return float(np.linalg.norm(estimate - self.admittance) / np.linalg.norm(self.admittance))
 
-    def opened(self, a: str, b: str, phases: str | None = None) -> "Grid":
+    def opened(self, a: str, b: str | None = None, phases: str | None = None) -> "Grid":
         """The grid with a line, or only some of its phases, open."""
         line = self.line(a, b)
         if phases is None:
             return self._with_line(line, replace(line, closed=False))
         if not phases or not set(phases) <= set(line.phases):
-            raise SimulationError(f'the line between "{a}" and "{b}" has no phase "{phases}"')
+            raise SimulationError(f'line "{line.name}" has no phase "{phases}"')
         return self._with_line(line, replace(line, open_phases=line.open_phases + phases))
 
-    def closed(self, a: str, b: str) -> "Grid":
+    def closed(self, a: str, b: str | None = None) -> "Grid":
         """The grid with every phase of a line closed."""
         line = self.line(a, b)
         return self._with_line(line, replace(line, closed=True, open_phases=""))
 
-    def rescaled(self, a: str, b: str, factor: complex, phases: str | None = None) -> "Grid":
+    def rescaled(self, a: str, b: str | None = None, factor: complex = 1, phases: str | None = None) -> "Grid":
         """The grid with a line's impedance, or the self-impedance of some of its phases, multiplied by `factor`."""
         line = self.line(a, b)
         if phases is None:
             return self._with_line(line, replace(line, z=line.z * factor))
         if not phases or not set(phases) <= set(line.phases):
-            raise SimulationError(f'the line between "{a}" and "{b}" has no phase "{phases}"')
+            raise SimulationError(f'line "{line.name}" has no phase "{phases}"')
         z, chosen = line.impedance / line.ratio, [line.phases.index(phase) for phase in phases]
         z[chosen, chosen] *= factor
         return self._with_line(line, replace(line, z=z))
@@ -247,6 +310,13 @@ class Grid:
 
     def _with_line(self, old: Line, new: Line) -> "Grid":
         return replace(self, lines=tuple(new if line is old else line for line in self.lines))
+
+    def _islands(self, lines: Iterable[Line]) -> IntArray:
+        """For each node, a label that it shares with those to which the conductors of `lines` join it."""
+        pairs = [self.terminals(line).reshape(2, -1)[:, line.conducting] for line in lines]
+        a, b = np.hstack([np.empty((2, 0), np.intp), *pairs])
+        joined = coo_array((np.ones(len(a)), (a, b)), shape=(len(self.nodes),) * 2)
+        return np.asarray(connected_components(joined, False)[1], np.intp)
 
     def _by_node(self, values: Iterable[complex | tuple[complex, ...]]) -> ComplexArray:
         sizes = (len(bus.phases) or 1 for bus in self.buses)

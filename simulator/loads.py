@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simulator.grid import ComplexArray, Grid, RealArray, SimulationError
+from simulator.processes import Flicker
 
 Demand = Callable[[int], ComplexArray]
 """Gives each node's consumption in the next m samples, as an (m, n) array."""
@@ -30,6 +31,28 @@ class Gaussian:
     def start(self, grid: Grid, rng: Generator) -> Demand:
         nominal = grid.nominal_load.view(float)
         return lambda m: (nominal * (1 + self.spread * rng.standard_normal((m, len(nominal))))).view(complex)
+
+
+@dataclass(frozen=True)
+class FieldLoads:
+    """Loads that move independently at every timescale from 0.1 s to 40 minutes, whatever the rate of the samples.
+
+    Each node's Allan deviation, in phase with its nominal load and in quadrature, is drawn from the range `spread`.
+    `step_share` of the variance comes in steps, seconds apart or more. Only the rest, which is smooth, is faster.
+    """
+
+    spread: tuple[float, float] = (0.005, 0.03)
+    step_share: float = 0.8
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.step_share <= 1:
+            raise SimulationError(f"step_share must lie between 0 and 1, but it is {self.step_share}")
+
+    def start(self, grid: Grid, rng: Generator, interval: float = 1.0) -> Demand:
+        nominal = grid.nominal_load
+        swing = nominal * rng.uniform(*self.spread, len(nominal))
+        flicker = Flicker(rng, 2 * len(nominal), self.step_share, interval)
+        return lambda m: nominal + swing * flicker(m).view(complex)
 
 
 @dataclass(frozen=True, eq=False)

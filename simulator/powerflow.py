@@ -30,13 +30,16 @@ class PowerFlow:
         self._regulated = np.flatnonzero(regulated[self._free])
 
         # A dead node's load acts as an impedance. Its voltage is zero, unless live phases beside it induce a little.
-        y, dead = grid.admittance, self._dead
+        y, dead = _with_three_wire_loads(grid), self._dead
         earthed = y[np.ix_(dead, dead)] + np.diag(grid.nominal_load[dead].conj() + _LEAKAGE)
         self._induced = -np.linalg.solve(earthed, y[dead] * grid.energised)
         reduced = y[self._free] + y[np.ix_(self._free, dead)] @ self._induced
         self._y = reduced[:, self._free]
         self._y_slack = reduced[:, self._slack] @ grid.flat_voltage[self._slack]
         self._fed = np.flatnonzero(self._y_slack)
+        # Only a phase shift makes Y asymmetric. Otherwise Y is its own transpose, and seeds keep their last digits.
+        shifted = any(line.connection for line in grid.lines)
+        self._y_transposed = grid.admittance.T if shifted else grid.admittance
         self._typical: tuple[RealArray, RealArray] | None = None
 
     def solve(self, s: ComplexArray, target: RealArray, slack: RealArray) -> tuple[ComplexArray, ComplexArray]:
@@ -47,7 +50,7 @@ class PowerFlow:
             x = self._solve_free(s.take(self._free, axis=1), target[self._free][self._regulated], slack)
             v[:, self._free] = self._voltages(x)
         v[:, self._dead] = v @ self._induced.T
-        return v, v @ self._grid.admittance
+        return v, v @ self._y_transposed
 
     def _solve_free(self, s: ComplexArray, target: RealArray, slack: RealArray) -> RealArray:
         """The unknowns of each sample: re and im of each free voltage, then the regulated nodes' extra q."""
@@ -115,3 +118,18 @@ class PowerFlow:
         direction = v[held] / np.abs(v[held])
         jacobian[extra, 2 * held], jacobian[extra, 2 * held + 1] = direction.real, direction.imag
         return jacobian
+
+
+def _with_three_wire_loads(grid: Grid) -> ComplexArray:
+    """Y, with the loads of each unearthed section sharing a star point, through which their imbalance returns."""
+    y = grid.admittance
+    if not grid.unearthed:
+        return y
+    complete = np.array([len(grid.bus(bus).phases) == 3 for bus, _ in grid.nodes])
+    loaded = np.array([grid.kind(bus) != "junction" for bus, _ in grid.nodes])
+    for section in grid.unearthed:
+        star = section & complete
+        if (star & loaded).any():
+            star &= loaded
+        y = y + np.outer(star, star) * np.abs(y.diagonal()[star]).mean()
+    return y

@@ -7,9 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from simulator.grid import ComplexArray, Grid, RealArray, SimulationError
-from simulator.loads import Gaussian, Loads
-from simulator.meters import Metering, Meters, Noise
+from simulator.loads import FieldLoads, Gaussian, Loads
+from simulator.meters import Channel, Metering, Meters, Noise, Quantity
 from simulator.powerflow import PowerFlow
+from simulator.supply import FieldSupply, Supply
 
 # Values solved at once: few enough to stay in the processor's cache.
 _CHUNK_VALUES = 16_384
@@ -30,7 +31,10 @@ class Setpoint(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Times `t` (m,), readings `v` and `i` (m, n) with NaN where no meter reports, and the phasors behind them."""
+    """Times `t` (m,), readings `v` and `i` with NaN where no meter reports, and the nodes' true phasors (m, n).
+
+    The readings have a column for each node, or if meters are listed, for each of their voltages and currents.
+    """
 
     t: RealArray
     v: ComplexArray
@@ -46,7 +50,8 @@ class Simulation:
     """Produces samples of `grid`, `rate` a second from the time `start`. The same seed gives the same samples.
 
     `slack_spread` is the standard deviation of the slack's magnitude. A grid that runs `frequency_offset_hz` from
-    its nominal frequency turns all the phasors of a sample by a common, growing angle.
+    its nominal frequency turns all the phasors of a sample by a common, growing angle. With a `supply`,
+    the magnitude and the frequency wander as well, and there are sags.
     """
 
     def __init__(
@@ -60,19 +65,28 @@ class Simulation:
         start: float = 0.0,
         slack_spread: float = 0.0,
         frequency_offset_hz: float = 0.0,
+        supply: FieldSupply | None = None,
     ) -> None:
+        if not 0 < rate < np.inf:
+            raise SimulationError(f"the rate must be above zero, but it is {rate}")
         self.grid = grid
         self.metering = Metering(meters) if isinstance(meters, Noise) else meters or Metering()
         self.rate = rate
         self.count = 0
         self.silent: set[str] = set()
-        """Buses whose meters have failed. Add and remove them between samples."""
+        """Meters that have failed, or buses whose meters all have. Add and remove them between samples."""
         self._start = start
         self._slack_spread = slack_spread
         self._frequency_offset_hz = frequency_offset_hz
-        load_rng, meter_rng, self._source_rng = np.random.default_rng(seed).spawn(3)
-        self._demand = (loads or Gaussian()).start(grid, load_rng)
-        self._meters = Meters(grid, self.metering, meter_rng)
+        load_rng, meter_rng, self._source_rng, supply_rng = np.random.default_rng(seed).spawn(4)
+        if isinstance(loads, FieldLoads):
+            self._demand = loads.start(grid, load_rng, 1 / rate)
+        else:
+            self._demand = (loads or Gaussian()).start(grid, load_rng)
+        self._load_factor = np.ones(len(grid.nodes), complex)
+        self._meters = Meters(grid, self.metering, meter_rng, 1 / rate)
+        self._supply = Supply(supply, supply_rng, 1 / rate) if supply else None
+        self._sag_depth, self._sag_end = 0.0, 0.0
         self._setpoints: dict[str, Setpoint] = {}
         self._flow: tuple[Grid, bytes, PowerFlow] | None = None
 
@@ -86,15 +100,60 @@ class Simulation:
         """The true matrix now."""
         return self.grid.admittance
 
-    def open(self, a: str, b: str, phases: str | None = None) -> None:
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """What the columns of `v` and then of `i` read."""
+        return self._meters.channels
+
+    @property
+    def gains(self) -> ComplexArray:
+        """Each channel's reading over the truth, but for noise and for what wanders."""
+        return self._meters.gain * self._meters.fault
+
+    def open(self, a: str, b: str | None = None, phases: str | None = None) -> None:
+        """Open the line between two buses, or the line whose id is `a`."""
         self.grid = self.grid.opened(a, b, phases)
 
-    def close(self, a: str, b: str) -> None:
+    def close(self, a: str, b: str | None = None) -> None:
         self.grid = self.grid.closed(a, b)
 
-    def rescale(self, a: str, b: str, factor: complex, phases: str | None = None) -> None:
+    def rescale(self, a: str, b: str | None = None, factor: complex = 1, phases: str | None = None) -> None:
         """Multiply a line's impedance: by 2 when one of two parallel cables is lost."""
         self.grid = self.grid.rescaled(a, b, factor, phases)
+
+    def scale_load(self, bus: str, factor: complex) -> None:
+        """Multiply a bus's consumption from now on."""
+        self._load_factor[self.grid.bus_nodes(bus)] *= factor
+
+    def sag(self, depth: float, seconds: float) -> None:
+        """Take the share `depth` off the supply's voltage for a while. Loads and DERs keep their currents."""
+        if not 0 <= depth < 1:
+            raise SimulationError(f"a sag's depth must be at least 0 and below 1, but it is {depth}")
+        self._sag_depth, self._sag_end = depth, self.count + seconds * self.rate
+
+    def step_clock(self, device: str, degrees: float) -> None:
+        """Turn every phasor of a device, or of a meter's device, from now on."""
+        owner = self.channels[self._meters.select(device).argmax()].device
+        self._meters.fault[self._meters.select(owner)] *= np.exp(1j * np.radians(degrees))
+
+    def change_ratio(
+        self, meter: str, factor: complex, quantity: Quantity | None = None, phases: str | None = None
+    ) -> None:
+        """Multiply a meter's readings from now on: all of them, or those of one quantity or some phases."""
+        self._meters.fault[self._meters.select(meter, quantity, phases)] *= factor
+
+    def zero(self, meter: str, quantity: Quantity | None = None, phases: str | None = None) -> None:
+        """Make a meter read nothing but its absolute noise, as with a blown fuse."""
+        self.change_ratio(meter, 0, quantity, phases)
+
+    def stick(self, meter: str, quantity: Quantity | None = None, phases: str | None = None) -> None:
+        """Make a meter repeat its last reading."""
+        self._meters.stuck |= self._meters.select(meter, quantity, phases)
+
+    def repair(self, meter: str) -> None:
+        """Undo `step_clock`, `change_ratio`, `zero` and `stick` for a meter or a device."""
+        channels = self._meters.select(meter)
+        self._meters.fault[channels], self._meters.stuck[channels] = 1, False
 
     def obey(self, setpoints: Iterable[Setpoint]) -> None:
         """Follow these setpoints until the next call. A DER that gets none goes back to its local control.
@@ -110,28 +169,42 @@ class Simulation:
         """The next `count` samples."""
         n = len(self.grid.nodes)
         t = self._start + (self.count + np.arange(count)) / self.rate
-        exact, readings = np.empty((2, count, 2 * n), complex)
+        exact, readings = np.empty((count, 2 * n), complex), np.empty((count, len(self.channels)), complex)
+        ordered_sag = np.where(self.count + np.arange(count) < self._sag_end, self._sag_depth, 0.0)
         chunk = max(64, _CHUNK_VALUES // n)
         for first in range(0, count, chunk):
             rows = slice(first, first + chunk)
-            exact[rows, :n], exact[rows, n:] = self._solve(len(t[rows]))
+            exact[rows, :n], exact[rows, n:] = self._supplied(ordered_sag[rows])
             if self._frequency_offset_hz:
                 exact[rows] *= np.exp(2j * np.pi * self._frequency_offset_hz * (t[rows, None] - self._start))
-            readings[rows] = self._meters.read(exact[rows])
-        for bus in self.silent:
-            nodes = self.grid.bus_nodes(bus)
-            readings[:, np.concatenate([nodes, n + nodes])] = complex(np.nan, np.nan)
+            readings[rows] = self._meters.read(self._meters.exact(self.grid, exact[rows]))
+        for name in self.silent:
+            named = [channel.meter.id == name for channel in self.channels]
+            silenced = named if any(named) else [c.meter.bus == self.grid.bus(name).id for c in self.channels]
+            readings[:, silenced] = complex(np.nan, np.nan)
         self.count += count
-        return Samples(t, readings[:, :n], readings[:, n:], exact[:, :n], exact[:, n:])
+        voltages = self._meters.voltage_count
+        return Samples(t, readings[:, :voltages], readings[:, voltages:], exact[:, :n], exact[:, n:])
 
     def batches(self, count: int, size: int = 10_000) -> Iterator[Samples]:
         """The next `count` samples in batches, for runs too long to hold in memory."""
         for first in range(0, count, size):
             yield self.run(min(size, count - first))
 
-    def _solve(self, count: int) -> tuple[ComplexArray, ComplexArray]:
-        grid, ders = self.grid, self.grid.ders
-        s = -self._demand(count)
+    def _supplied(self, ordered_sag: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        count = len(ordered_sag)
+        wander, angle, depth = self._supply.advance(count) if self._supply else np.zeros((3, count))
+        retained = (1 - depth) * (1 - ordered_sag)
+        # The network is linear, so a sag is the flow of heavier loads at the usual voltage, scaled down.
+        v, i = self._solve(wander, 1 / retained)
+        if self._supply or ordered_sag.any():
+            scale = (retained * np.exp(1j * angle))[:, None]
+            return v * scale, i * scale
+        return v, i
+
+    def _solve(self, wander: RealArray, loading: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        grid, ders, count = self.grid, self.grid.ders, len(wander)
+        s = -self._demand(count) * self._load_factor
         draws = self._source_rng.standard_normal((count, 1 + len(ders)))
         target = np.full(len(grid.nodes), np.nan)
         for (bus, der), draw in zip(ders.items(), draws.T[1:], strict=True):
@@ -153,4 +226,5 @@ class Simulation:
         regulated = ~np.isnan(target)
         if self._flow is None or self._flow[:2] != (grid, regulated.tobytes()):
             self._flow = grid, regulated.tobytes(), PowerFlow(grid, regulated)
-        return self._flow[2].solve(s, target, grid.slack_voltage + self._slack_spread * draws[:, 0])
+        slack = grid.slack_voltage + self._slack_spread * draws[:, 0] + wander
+        return self._flow[2].solve(s * loading[:, None], target, slack)

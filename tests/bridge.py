@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from estimator.network import Bus, Line, Network, Noise
+from estimator.network import Bus, Line, Meter, Network, Noise
 from simulator import feeder_definition
 
 
 def network_of(grid, meters=None, **options):
-    """`meters` and `options` are those of `simulator.feeder_definition`: blind, records, structure and so on."""
+    """`meters` and `options` are those of `simulator.feeder_definition`: blind, records, accuracy and so on."""
     definition = feeder_definition(grid, meters, **options)
     buses = [
         Bus(
@@ -15,7 +15,7 @@ def network_of(grid, meters=None, **options):
             bus["kind"],
             bus.get("phases", ""),
             bus.get("meter", "both"),
-            Noise(**bus["noise"]) if "noise" in bus else None,
+            _noise(bus),
         )
         for bus in definition["buses"]
     ]
@@ -23,12 +23,25 @@ def network_of(grid, meters=None, **options):
         buses,
         [_line(line) for line in definition["lines"]] if "lines" in definition else None,
         structure=definition["structure"],
-        noise=Noise(**definition["noise"]),
+        noise=_noise(definition) or Noise(),
         z_max=definition.get("z_max", 1.0),
         transformer_class=definition.get("transformer_class"),
+        meters=[Meter(**m | {"noise": _noise(m)}) for m in definition["meters"]] if "meters" in definition else None,
     )
+
+
+def _noise(entry):
+    return Noise(**entry["noise"]) if "noise" in entry else None
 
 
 def _line(line):
     z = (np.array(line["r"]) + 1j * np.array(line["x"])).tolist() if "r" in line else None
-    return Line(line["from"], line["to"], line.get("phases"), z, line.get("tolerance", 0.3))
+    return Line(
+        line["from"],
+        line["to"],
+        line.get("phases"),
+        z,
+        line.get("tolerance", 0.3),
+        line.get("id"),
+        line.get("connection"),
+    )

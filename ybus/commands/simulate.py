@@ -14,6 +14,8 @@ _GRID, _MISHAPS, _DECLARED, _LINK = "Loads and meters", "What happens", "What th
 
 class Noise(StrEnum):
     PMU = "pmu"
+    FIELD = "field"
+    CHEAP = "cheap"
     PAPER = "paper"
     NONE = "none"
 
@@ -43,11 +45,19 @@ def command(
     fast: Annotated[bool, typer.Option("--fast", help="Run at full speed, not in real time.")] = False,
     passive: Annotated[bool, typer.Option("--passive", help="Ignore setpoints.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Of everything random.")] = 0,
-    loads: Annotated[str, _option(_GRID, "gaussian, households, or a CSV file of profiles in kW.")] = "gaussian",
-    spread: Annotated[
-        float | None, _option(_GRID, "Of Gaussian loads, relative. By default 0.2, or 0.05 in grid T.", min=0, max=1)
+    loads: Annotated[
+        str | None,
+        _option(_GRID, "gaussian, field, households, or a CSV file of profiles in kW. By default, as suits --noise."),
     ] = None,
-    noise: Annotated[Noise, _option(_GRID, "A µPMU's, or the paper's, which is on currents only.")] = Noise.PMU,
+    spread: Annotated[
+        float | None, _option(_GRID, "Of the loads, relative. Gaussian ones have 0.2, or 0.05 in grid T.", min=0, max=1)
+    ] = None,
+    noise: Annotated[
+        Noise,
+        _option(
+            _GRID, "pmu is white; field is a real µPMU's; cheap is a 10-second meter's; paper is on currents only."
+        ),
+    ] = Noise.PMU,
     transformer_class: Annotated[
         float | None, _option(_GRID, "Add the errors of instrument transformers of this class.", min=0.01, max=10)
     ] = None,
@@ -91,7 +101,7 @@ def command(
         fast=fast,
         passive=passive,
         seed=seed,
-        loads=loads,
+        loads=loads or ("field" if noise in (Noise.FIELD, Noise.CHEAP) else "gaussian"),
         spread=spread,
         noise=noise.value,
         transformer_class=transformer_class,

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import simulator
-from simulator import Gaussian, Grid, Households, Simulation
+from simulator import FieldLoads, Gaussian, Grid, Households, Simulation
 from simulator.loads import Loads
 from ybus.networks import ImportedNetwork, read_network
 from ybus.refusal import Refusal
@@ -60,10 +60,12 @@ def named_grid(name: str, slack: str | None, seed: int) -> Grid | ImportedNetwor
 def named_loads(name: str, spread: float | None, grid: Grid) -> Loads:
     if name == "gaussian":
         return Gaussian(_SPREADS.get(grid.name, Gaussian.spread) if spread is None else spread)
+    if name == "field":
+        return FieldLoads() if spread is None else FieldLoads((spread, spread))
     if name == "households":
         return Households()
     if not Path(name).exists():
-        raise Refusal(f"--loads is gaussian, households or a file, and there is no file {quoted(name)}")
+        raise Refusal(f"--loads is gaussian, field, households or a file, and there is no file {quoted(name)}")
     return read_profiles(Path(name), grid)
 
 

@@ -6,12 +6,23 @@ import signal
 import sys
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from simulator import EXACT, MICRO_PMU, Grid, Metering, Simulation, feeder_definition, paper_noise
+from simulator import (
+    CHEAP_METER,
+    EXACT,
+    FIELD_PMU,
+    MICRO_PMU,
+    FieldSupply,
+    Grid,
+    Metering,
+    Simulation,
+    feeder_definition,
+    paper_noise,
+)
 from simulator.c37118 import FeederDevices
 from simulator.meters import Channels
 from ybus.client import Client, ClientError
@@ -26,6 +37,7 @@ from ybus.textfiles.decoding import printable, quoted
 # 2020-01-01. At full speed the meters' clock outruns the real one, so it starts long ago.
 _FAST_START = 1_577_836_800.0
 _SLACK_SPREAD = 1e-3
+_FIELD_METERS = {"field": FIELD_PMU, "cheap": CHEAP_METER}
 _PATIENCE_SECONDS = 120.0
 _GATEWAY_SECONDS = 5.0
 # How far ahead of the clock an earlier run may have left the feeder.
@@ -72,8 +84,9 @@ def simulate(client: Client, options: Options) -> str:
     metering, definition = _declared(source, grid, options)
     changes, loads = _changes(grid, options), scenario.named_loads(options.loads, options.spread, grid)
     feeder = options.feeder or "sim-" + re.sub(r"[^a-z0-9]+", "-", Path(options.grid).stem.lower()).strip("-")[:50]
-    running = partial(
-        Simulation, grid, loads=loads, meters=metering, seed=options.seed, rate=options.rate, slack_spread=_SLACK_SPREAD
+    running = partial(Simulation, grid, loads=loads, meters=metering, seed=options.seed, rate=options.rate)
+    running = (
+        partial(running, supply=FieldSupply()) if metering.errors else partial(running, slack_spread=_SLACK_SPREAD)
     )
     # A grid that cannot be solved is refused before the service is touched.
     running().run()
@@ -110,7 +123,9 @@ def _check(options: Options) -> None:
 
 def _declared(source: Grid | ImportedNetwork, grid: Grid, options: Options) -> tuple[Metering, dict[str, Any]]:
     """The meters to install, and the definition to declare."""
-    noise = {"pmu": MICRO_PMU, "paper": paper_noise(grid), "none": EXACT}[options.noise]
+    white = {"pmu": MICRO_PMU, "paper": paper_noise(grid), "none": EXACT}
+    metering = _FIELD_METERS.get(options.noise) or Metering(white[options.noise])
+    metering = replace(metering, transformer_class=options.transformer_class)
     channels: dict[str, Channels]
     if options.definition:
         given = read_definition(options.definition)
@@ -121,13 +136,14 @@ def _declared(source: Grid | ImportedNetwork, grid: Grid, options: Options) -> t
         if not all(math.isclose(*pair) for pair in (*levels, (given.base_mva or grid.base_mva, grid.base_mva))):
             raise Refusal(f"{options.definition} must have the grid's base_mva and base_kv, as `ybus init` gives them")
         channels = {bus.id: bus.meter for bus in given.buses}
-        return Metering(noise, channels=channels, transformer_class=options.transformer_class), given.document()
+        return replace(metering, channels=channels), given.document()
     unmetered = [*options.unmetered, *([] if isinstance(source, Grid) else source.unmetered)]
     channels = {grid.bus(bus).id: "none" for bus in unmetered}
-    metering = Metering(noise, channels=channels, transformer_class=options.transformer_class)
+    metering = replace(metering, channels=channels)
     declare = partial(feeder_definition, grid, units="si") if isinstance(source, Grid) else source.definition
-    method = options.method or "ml"
-    return metering, declare(metering, blind=options.blind, records=options.records, seed=options.seed, method=method)
+    # Nobody knows a field meter's noise beforehand, so the service is left to learn it.
+    told = partial(declare, blind=options.blind, records=options.records, accuracy=metering.errors is None)
+    return metering, told(metering, seed=options.seed, method=options.method or "ml")
 
 
 def _changes(grid: Grid, options: Options) -> list[scenario.Change]:

@@ -147,7 +147,7 @@ def test_a_pandapower_network_comes_back_within_the_reported_uncertainty(run, si
         (["D", "--unmetered", "99"], 'has no bus "99"'),
         (["D", "--unmetered", "3", "--method", "rls"], "needs the voltage and current of every bus"),
         (["D", "--trip", "10", "--steps", "10"], "ends after 10 steps, before line 7 – 10 opens"),
-        (["D", "--loads", "household"], "--loads is gaussian, households or a file"),
+        (["D", "--loads", "household"], "--loads is gaussian, field, households or a file"),
         (["D", "--c37118", "0", "--fast"], "in real time"),
     ],
 )
