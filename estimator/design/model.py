@@ -96,7 +96,6 @@ class DesignModel:
 
     def __init__(self, controls: int, rows: int) -> None:
         self.pyomo = build_model(controls, rows)
-        self._solver = Ipopt(self.pyomo, _OPTIONS)
 
     def pose(self, problem: Problem, rows: IntArray, weight: float) -> None:
         """Set the parameters to those of `problem`, with only its given `rows`."""
@@ -107,6 +106,7 @@ class DesignModel:
         model.ceiling.store_values(dict(enumerate(problem.ceiling[rows].tolist())), check=False)
         for k, variable in model.offset.items():
             variable.bounds = float(problem.low[k]), float(problem.high[k])
+        self._solver = Ipopt(model, _OPTIONS)
 
     def solve(self, start: RealArray, deadline: float) -> tuple[str, RealArray]:
         """IPOPT's status, and the offsets at which it ended."""

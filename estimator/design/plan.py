@@ -21,7 +21,7 @@ class Setpoint:
 class Plan:
     """Setpoints, or a hold with a stable `reason` and a `detail` for people.
 
-    The planner's reasons are no_der, no_data, inconsistent, change_suspected, line_switched, limit_exceeded,
+    The planner's reasons are no_der, no_solver, no_data, inconsistent, change_suspected, line_switched, limit_exceeded,
     target_reached, infeasible, solver_failed and solver_timeout. `memory` is what the planner has seen of the grid's
     response so far. It is plain JSON, and comes back in the next round's `Situation.previous`.
     """

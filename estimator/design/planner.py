@@ -11,6 +11,7 @@ from estimator.design.controls import Controls
 from estimator.design.dither import dither
 from estimator.design.envelope import envelope
 from estimator.design.experience import Experience
+from estimator.design.installation import missing_solver
 from estimator.design.plan import Hold, Plan, PlanStatus, Setpoint
 from estimator.design.problem import Problem
 from estimator.design.response import NoPowerFlow
@@ -55,6 +56,8 @@ class Planner:
         network, point = situation.network, situation.point
         if all(bus.kind != "der" or situation.limits.at(bus.id).control == "fixed" for bus in network.buses):
             raise Hold("no_der", 'no bus has kind "der" with voltage or power control')
+        if cause := missing_solver():
+            raise Hold("no_solver", cause)
         if point is None:
             raise Hold("no_data", "no sample has shown where the DERs are")
         _hold_for_changes(situation, experience, suspect=point.suspect)
@@ -119,7 +122,7 @@ class Planner:
 
 
 def _build(controls: int, rows: int) -> "DesignModel":
-    # Pyomo and casadi take a second to import, and most feeders never need them.
+    # Pyomo takes a second to import, and most feeders never need it.
     from estimator.design.model import DesignModel
 
     return DesignModel(controls, rows)

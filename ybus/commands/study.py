@@ -17,10 +17,13 @@ def command(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
+    from estimator.design.installation import missing_solver
     from ybus.study.experiments import Study
     from ybus.study.figures import write_figures
     from ybus.study.tables import tables
 
+    if cause := missing_solver():
+        raise Refusal(f"the study's DoE cannot be run: {cause}")
     _prepare(out)
     study = Study(seeds)
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as progress:

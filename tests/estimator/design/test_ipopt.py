@@ -44,24 +44,37 @@ def model():
 
 
 def test_a_model_is_solved_again_when_only_a_parameter_has_changed(model, capfd):
-    solver = Ipopt(model, {})
     for fence in (4, 12):
         model.fence = fence
-        assert solver.solve(np.inf) in SOLVED
+        assert Ipopt(model, {}).solve(np.inf) in SOLVED
         assert [side.value for side in model.side.values()] == pytest.approx([fence / 2, fence / 4], rel=1e-5)
     assert capfd.readouterr() == ("", "")
 
 
 def test_trouble_comes_back_as_a_status(model):
-    solver = Ipopt(model, {})
-    assert solver.solve(time.monotonic() - 1) == TIMED_OUT
+    assert Ipopt(model, {}).solve(time.monotonic() - 1) == TIMED_OUT
     model.fence = 0.2
-    assert solver.solve(np.inf) == INFEASIBLE
+    assert Ipopt(model, {}).solve(np.inf) == INFEASIBLE
     model.fence, model.box.get_external_model().fault = 4, ArithmeticError()
-    assert solver.solve(np.inf) == "Invalid_Number_Detected"
+    assert Ipopt(model, {}).solve(np.inf) == "Invalid_Number_Detected"
 
 
 def test_a_bug_in_the_grey_box_is_not_mistaken_for_a_hard_problem(model):
     model.box.get_external_model().fault = KeyError("a bug")
     with pytest.raises(KeyError, match="a bug"):
         Ipopt(model, {}).solve(np.inf)
+
+
+@pytest.mark.parametrize("content", ["max_iter 0", "linear_solver ma57", "output_file stray.txt", "no_such_option 1"])
+def test_an_options_file_in_the_working_folder_is_not_read(model, content, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text(content + "\n")
+    assert Ipopt(model, {}).solve(np.inf) in SOLVED
+    assert [path.name for path in tmp_path.iterdir()] == ["ipopt.opt"]
+    assert capfd.readouterr() == ("", "")
+
+
+def test_algebra_that_is_not_linear_is_refused(model):
+    model.circle = Constraint(expr=model.side[0] ** 2 <= 1)
+    with pytest.raises(ValueError, match="only the grey box may be nonlinear"):
+        Ipopt(model, {})

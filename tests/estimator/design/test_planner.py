@@ -274,5 +274,12 @@ def test_a_feeder_of_300_nodes_is_planned():
 
 
 def test_importing_the_design_loads_no_solver():
-    code = "import sys, estimator.design; sys.exit('pyomo' in sys.modules or 'casadi' in sys.modules)"
+    code = "import sys, estimator.design; sys.exit('pyomo' in sys.modules or 'ipyopt' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_without_ipopt_the_hold_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipyopt", None)
+    plan = Scene(grid_t()).round()
+    assert (plan.reason, plan.setpoints) == ("no_solver", ())
+    assert "pip install ipyopt" in plan.detail
