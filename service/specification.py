@@ -19,7 +19,9 @@ def _reference(*path: str) -> dict[str, str]:
     return {"$ref": "/".join(("#", *path))}
 
 
-def asyncapi_document() -> dict[str, Any]:
+def asyncapi_document(openapi: dict[str, Any]) -> dict[str, Any]:
+    parameters = openapi["paths"]["/v1/feeders/{feeder_id}/samples"]["post"]["parameters"]
+    query = {parameter["name"]: parameter["schema"] for parameter in parameters if parameter["in"] == "query"}
     schemas = schemas_of(SampleBatch, Ack, StreamError)
     tagged = {"type": "object", "required": ["type"], "properties": {"type": {"const": "ack"}}}
     messages: dict[str, dict[str, Any]] = {
@@ -29,7 +31,7 @@ def asyncapi_document() -> dict[str, Any]:
             "examples": [{"payload": example} for example in schemas["SampleBatch"]["examples"]],
         },
         "rows": {
-            "summary": "A binary message: rows of 1 + 4n little-endian float64. Each is t, then v, then i, as re, im.",
+            "summary": "A binary message: rows of little-endian float64. Each is t, then v, then i, as re, im.",
             "contentType": "application/octet-stream",
             "payload": {"type": "string", "format": "binary"},
         },
@@ -64,6 +66,7 @@ def asyncapi_document() -> dict[str, Any]:
                 "address": "/v1/feeders/{feeder_id}/stream",
                 "parameters": {"feeder_id": {"description": "A feeder that has been declared."}},
                 "messages": messages,
+                "bindings": {"ws": {"query": {"type": "object", "properties": query}}},
             }
         },
         "operations": {
@@ -76,10 +79,8 @@ def asyncapi_document() -> dict[str, Any]:
 def documents() -> dict[str, str]:
     """The text of each file, by name."""
     defaults = Settings.model_construct()
-    specifications = {
-        "openapi.json": create_app(defaults, "", Tokens(defaults)).openapi(),
-        "asyncapi.json": asyncapi_document(),
-    }
+    openapi = create_app(defaults, "", Tokens(defaults)).openapi()
+    specifications = {"openapi.json": openapi, "asyncapi.json": asyncapi_document(openapi)}
     return {name: json.dumps(content, indent=2, ensure_ascii=False) + "\n" for name, content in specifications.items()}
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
+from itertools import zip_longest
+from math import floor, log10
 from typing import Any
 
 import numpy as np
 from rich.cells import cell_len
 
-from ybus.client import Event, Line, Setpoints, Topology
+from ybus.client import Event, Line, Meter, Meters, Setpoints, Topology
+from ybus.client.replies import Channel
 from ybus.textfiles.decoding import printable
 
 _ABSENT = "-"
@@ -74,7 +77,24 @@ def lines_table(topology: Topology) -> str:
     rows += (row for series in getattr(topology, "series", ()) for row in _series_rows(series, ohms))
     if any(getattr(line, "record", None) for line in topology.lines):
         headings += ["from record", "record"]
-    return table(headings, (row[: len(headings)] for row in rows), text_columns=3)
+    if named := any(has_own_id(line.id, line.from_bus, line.to_bus) for line in topology.lines):
+        ids = [line.id or _ABSENT for line in topology.lines for _ in _line_rows(line, ohms)]
+        headings, rows = ["line", *headings], [(name, *row) for name, row in zip_longest(ids, rows, fillvalue=_ABSENT)]
+    impedances = table(headings, (row[: len(headings)] for row in rows), text_columns=3 + named)
+    return "\n\n".join([impedances, *_charging_table(topology, ohms)])
+
+
+def meters_text(reply: Meters) -> str:
+    """A table of the meters, one of their channels, and what is wrong with them."""
+    headings = ("meter", "bus", "device", "last seen", "received", "clock steps", "offset (°)", "wander (°)")
+    parts = [table(headings, map(_meter_row, reply.meters), text_columns=4)]
+    if rows := [(meter.id, *_channel_row(channel)) for meter in reply.meters for channel in meter.channels]:
+        errors = ("ratio error (%)", "angle error (°)", "noise, fastest", "noise, slowest")
+        parts.append(table(("meter", "channel", *errors), rows, text_columns=2))
+    notes = [f"problem ({problem.code}): {problem.detail}" for meter in reply.meters for problem in meter.problems]
+    if reply.transformer_class is not None:
+        notes.insert(0, f"the samples show instrument transformers of class {reply.transformer_class:.2g}")
+    return "\n\n".join(filter(None, [*parts, "\n".join(map(printable, notes))]))
 
 
 def counters_text(counters: Mapping[str, Any]) -> str:
@@ -93,14 +113,68 @@ def setpoints_text(reply: Setpoints) -> str:
 
 
 def what_happened(event: Event) -> str:
-    subject = event.bus or (f"{event.from_bus} – {event.to_bus}" if event.from_bus is not None else "")
+    subject = event.meter or event.bus or ""
+    if event.from_bus is not None and event.to_bus is not None:
+        subject = line_name(event.element, event.from_bus, event.to_bus)
     if candidates := getattr(event, "candidates", None):
-        subject = "one of " + ", ".join(f"{line['from']} – {line['to']}" for line in candidates)
-    return event.kind.replace("_", " ") + (f": {subject}" if subject else "")
+        subject = "one of " + ", ".join(line_name(x.get("element"), x["from"], x["to"]) for x in candidates)
+    return ": ".join(filter(None, [event.kind.replace("_", " "), subject, event.detail]))
+
+
+def line_name(line_id: str | None, start: str, end: str) -> str:
+    return f"{line_id} ({start} – {end})" if has_own_id(line_id, start, end) else f"{start} – {end}"
 
 
 def event_text(event: Event) -> str:
     return printable(f"{moment(event.t)}  {what_happened(event)}  (proved {event.detected_t - event.t:.4g} s later)")
+
+
+def has_own_id(line_id: str | None, start: str, end: str) -> bool:
+    """Whether it says more than the line's ends."""
+    return line_id not in (None, "", f"{start}-{end}")
+
+
+def _charging_table(topology: Topology, ohms: bool) -> list[str]:
+    suffix, unit, scale = ("_siemens", "µS", 1e6) if ohms else ("", "pu", 1)
+    rows = []
+    for line in topology.lines:
+        if (charging := getattr(line, "charging", None)) and charging["b"] is not None:
+            b, b_std = (scale * np.atleast_2d(charging[name + suffix] or 0).diagonal() for name in ("b", "b_std"))
+            phases = [f" ({phase})" for phase in getattr(line, "phases", None) or ""] or [""]
+            name = line_name(line.id, line.from_bus, line.to_bus)
+            rows += [(name + phase, _with_deviation(*value)) for phase, *value in zip(phases, b, b_std, strict=False)]
+    return [table(("charging of", f"b ({unit})"), rows, text_columns=1)] if rows else []
+
+
+def _meter_row(meter: Meter) -> tuple[str, ...]:
+    cells = (meter.id, meter.bus, meter.device, moment(meter.last_seen), percent(meter.received))
+    if (clock := meter.clock) is None:
+        return (*cells, _ABSENT, _ABSENT, _ABSENT)
+    wander = f"{_figure(clock.wander[0].angle_deg)} in {clock.wander[0].seconds:.2g} s" if clock.wander else _ABSENT
+    return (*cells, str(clock.steps), _figure(clock.offset_deg, digits=3), wander)
+
+
+def _channel_row(channel: Channel) -> tuple[str, ...]:
+    levels = [f"{_figure(x.magnitude, 100)} %, {_figure(x.angle_deg)}° in {x.seconds:.3g} s" for x in channel.noise]
+    return (
+        f"{channel.quantity} {channel.phase or ''}".strip(),
+        _with_deviation(channel.ratio_error, channel.ratio_error_std, 100),
+        _with_deviation(channel.angle_error_deg, channel.angle_error_std_deg),
+        levels[0] if levels else _ABSENT,
+        levels[-1] if levels else _ABSENT,
+    )
+
+
+def _with_deviation(value: float | None, std: float | None, scale: float = 1) -> str:
+    """Both are rounded where the deviation has its second digit."""
+    if value is None or not std:
+        return _figure(value, scale, digits=4)
+    decimals = max(0, 1 - floor(log10(scale * std)))
+    return f"{scale * value:z.{decimals}f} ± {scale * std:.{decimals}f}"
+
+
+def _figure(value: float | None, scale: float = 1, digits: int = 2) -> str:
+    return _ABSENT if value is None else np.format_float_positional(scale * value, digits, fractional=False, trim="-")
 
 
 def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:

@@ -1,11 +1,13 @@
 """The identified network as branches and shunts, which every format is written from."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.arrays import ComplexArray
+from estimator.arrays import ComplexArray, IntArray
 from estimator.network import Line
+from estimator.network.windings import VectorGroup
 from service.errors import Conflict, Invalid
 from service.exports.matrices import matrix_of
 from service.exports.names import identifier, inert
@@ -16,18 +18,35 @@ from service.feeder.units import Bases
 
 # Relative to a bus's own admittance, what is left of a row's sum by rounding alone.
 _ROUNDING = 1e-12
+# What an estimate's lines and its matrix may differ by, relative to the matrix's entry.
+_AGREEMENT = 1e-6
 
 
 @dataclass(frozen=True)
 class Branch:
-    """`z` is a matrix over its `phases`. It and `i_max` are per unit."""
+    """`z` and the whole `charging` are matrices over its `phases`. They and `i_max` are per unit.
 
+    `id` is None unless the definition gives one. A transformer's charging is among the shunts.
+    """
+
+    id: str | None
     from_bus: str
     to_bus: str
     phases: str
     z: ComplexArray
     in_service: bool
     i_max: float | None
+    group: VectorGroup | None
+    charging: ComplexArray
+
+    @property
+    def name(self) -> str:
+        return self.id or f"{self.from_bus}-{self.to_bus}"
+
+    @property
+    def lag_degrees(self) -> int:
+        """How far the `to` side lags the `from` side."""
+        return 30 * self.group.hours if self.group else 0
 
 
 class Model:
@@ -51,14 +70,18 @@ class Model:
         ]
         if not definition.bases:
             self.notes.append("A base that the feeder does not declare is taken as 1 MVA or 1 kV.")
-        self._limits = {
-            frozenset((line.from_bus, line.to_bus)): line.i_max
-            / (definition.si.amps(line.from_bus) if definition.si else 1)
-            for line in definition.lines or ()
-            if line.i_max
-        }
+        self._declared = dict(zip(self._network.line_ids, definition.lines or (), strict=True))
+        self._si = definition.si
+        self._lines_between = Counter(frozenset((line["from"], line["to"])) for line in topology["lines"])
         self.branches = [branch for line in topology["lines"] if (branch := self._branch(line))]
-        self.shunts = self._shunts() if definition.structure == "symmetric" else {}
+        rest = self._y - self._admittance_of_branches()
+        self._require_agreement(rest)
+        charged = any(line["charging"] for line in topology["lines"])
+        self.shunts = self._shunts(rest) if definition.structure == "symmetric" or charged else {}
+
+    def degrees(self, bus: str) -> float:
+        """The bus's angle against the slack with no load."""
+        return round(float(np.angle(self._network.phase_shift[self._network.bus_nodes(bus)[0]], deg=True))) + 0.0
 
     def require_balanced(self, tool: str) -> None:
         if not self.balanced:
@@ -69,45 +92,89 @@ class Model:
             )
 
     def _branch(self, line: Reply) -> Branch | None:
-        ends, phases = (line["from"], line["to"]), line["phases"] or ""
-        name = f"Line {inert(ends[0])} to {inert(ends[1])}"
-        i_max = self._limits.get(frozenset(ends))
-        block = -self._y[np.ix_(*self._network.line_nodes(Line(*ends, phases)))]
-        if line["state"] != "open" and block.any():
+        ends, phases, declared = (line["from"], line["to"]), line["phases"] or "", self._declared.get(line["id"])
+        own_id, connection, i_max = (declared.id, declared.connection, declared.i_max) if declared else (None,) * 3
+        name = f"Line {inert(own_id)}" if own_id else f"Line {inert(ends[0])} to {inert(ends[1])}"
+        group = VectorGroup.parse(connection) if connection else None
+        y = self._series_admittance(line, group)
+        if in_service := line["state"] != "open" and bool(y.any()):
             if line["state"] == "unknown":
                 self.notes.append(f"{name}: its state is unknown. It is in service, as it is in the estimate.")
             elif not line["determined"]:
                 self.notes.append(f"{name}: the meters do not determine its impedance.")
-            return self._in_service(ends, phases, (block + block.T) / 2, i_max)
-        known = next((source for source in (line, line["record"]) if source and source["r"] is not None), None)
-        if known is None:
+            # An open phase has no impedance, so the branch has only the phases that conduct.
+            kept = np.flatnonzero(np.abs(y).max(axis=1) > _ROUNDING * np.abs(y).max())
+            phases, z = phases and "".join(phases[k] for k in kept), _impedance(y[np.ix_(kept, kept)], group, line)
+        elif known := next((source for source in (line, line["record"]) if source and source["r"] is not None), None):
+            if line["state"] != "open":
+                self.notes.append(f"{name}: its state is unknown. It is out of service, as it is in the estimate.")
+            z = _matrix(known, "r", "x")
+        else:
             self.notes.append(f"{name} is {line['state']} and has no known impedance, so it is left out.")
             return None
-        if line["state"] != "open":
-            self.notes.append(f"{name}: its state is unknown. It is out of service, as it is in the estimate.")
-        return Branch(*ends, phases, np.atleast_2d(np.array(known["r"]) + 1j * np.array(known["x"])), False, i_max)
+        plain = group is None and self.bases.kv[ends[0]] == self.bases.kv[ends[1]] and z.shape == y.shape
+        charging = _matrix(line["charging"], "g", "b") if line["charging"] and plain else np.zeros_like(z)
+        limit = i_max and i_max / (self._si.amps(ends[0]) if self._si else 1)
+        return Branch(own_id, *ends, phases, z, in_service, limit, group, charging)
 
-    def _in_service(self, ends: tuple[str, str], phases: str, y: ComplexArray, i_max: float | None) -> Branch:
-        """An open phase has no impedance, so the branch has only the phases that conduct."""
-        conducting = np.flatnonzero(np.abs(y).max(axis=1) > _ROUNDING * np.abs(y).max())
-        y = y[np.ix_(conducting, conducting)]
-        if np.linalg.matrix_rank(y) < len(y):
-            detail = (
-                f"line {quoted(ends[0])}–{quoted(ends[1])} has a singular admittance, and so no impedance to export"
-            )
-            raise Invalid("format_cannot_hold", f"{detail}; use the admittance matrix")
-        return Branch(
-            *ends, phases and "".join(phases[k] for k in conducting), np.linalg.inv(y).astype(complex), True, i_max
-        )
+    def _series_admittance(self, line: Reply, group: VectorGroup | None) -> ComplexArray:
+        """Ŷ's own entries where they are the line's alone, so that the export has them exactly."""
+        block = -self._y[np.ix_(*self._network.line_nodes(Line(line["from"], line["to"], line["phases"] or "")))]
+        if group is None and self._lines_between[frozenset((line["from"], line["to"]))] == 1:
+            return (block + block.T) / 2
+        return np.zeros_like(block) if line["g"] is None or not block.any() else _matrix(line, "g", "b")
 
-    def _shunts(self) -> dict[str, ComplexArray]:
-        """Lines carry nothing when each phase has one voltage everywhere, so what flows then is the shunts'."""
+    def _nodes(self, branch: Branch) -> tuple[IntArray, IntArray]:
+        return self._network.line_nodes(Line(branch.from_bus, branch.to_bus, branch.phases))
+
+    def _admittance_of_branches(self) -> ComplexArray:
+        y = np.zeros_like(self._y)
+        for branch in self.branches:
+            if branch.in_service:
+                size, nodes = len(branch.z), np.concatenate(self._nodes(branch))
+                first, second = branch.group.turns(size) if branch.group else (np.eye(size), np.eye(size))
+                turns = np.hstack([first, -second])
+                y[np.ix_(nodes, nodes)] += turns.conj().T @ np.linalg.solve(branch.z, turns)
+                y[np.ix_(nodes, nodes)] += np.kron(np.eye(2), branch.charging / 2)
+        return y
+
+    def _require_agreement(self, rest: ComplexArray) -> None:
+        for branch in self.branches:
+            ends, block = frozenset((branch.from_bus, branch.to_bus)), np.ix_(*self._nodes(branch))
+            own_values = branch.in_service and (branch.group or self._lines_between[ends] > 1)
+            if own_values and np.abs(rest[block]).max() > _AGREEMENT * np.abs(self._y[block]).max():
+                raise Invalid(
+                    "format_cannot_hold",
+                    f"the lines between buses {quoted(branch.from_bus)} and {quoted(branch.to_bus)} do not add up to "
+                    "the estimate, which cannot be divided among them yet; use the admittance matrix",
+                )
+
+    def _shunts(self, rest: ComplexArray) -> dict[str, ComplexArray]:
+        """What the branches leave of Ŷ, as it flows when each phase has one voltage everywhere."""
         phase_of = np.array([phase for _, phase in self._network.nodes])
         shunts = {}
         for bus in self.buses:
-            rows = self._y[self._network.bus_nodes(bus.id)]
-            shunt = np.column_stack([rows[:, phase_of == phase].sum(axis=1) for phase in bus.phases or [""]])
-            shunt[np.abs(shunt) <= _ROUNDING * np.abs(rows).max()] = 0
+            nodes = self._network.bus_nodes(bus.id)
+            shunt = np.column_stack(
+                [rest[np.ix_(nodes, phase_of == phase)].sum(axis=1) for phase in bus.phases or [""]]
+            )
+            shunt[np.abs(shunt) <= _ROUNDING * np.abs(self._y[nodes]).max()] = 0
             if shunt.any():
                 shunts[bus.id] = (shunt + shunt.T) / 2
         return shunts
+
+
+def _matrix(values: Reply, real: str, imag: str) -> ComplexArray:
+    return np.atleast_2d(np.array(values[real]) + 1j * np.array(values[imag]))
+
+
+def _impedance(y: ComplexArray, group: VectorGroup | None, line: Reply) -> ComplexArray:
+    if group and group.blocks_zero_sequence and len(y) == 3:
+        # Its zero-sequence impedance never shows, so it is given that of the positive sequence.
+        zero = np.full((3, 3), 1 / 3)
+        seen = (np.eye(3) - zero) @ y @ (np.eye(3) - zero)
+        y = seen + zero * np.trace(seen) / 2
+    if np.linalg.matrix_rank(y) < len(y) or (group and len(y) != len(line["phases"] or "a")):
+        detail = f"line {quoted(line['id'])} has a singular admittance, and so no impedance to export"
+        raise Invalid("format_cannot_hold", f"{detail}; use the admittance matrix")
+    return np.linalg.inv(y).astype(complex)

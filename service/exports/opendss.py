@@ -8,8 +8,12 @@ from math import sqrt
 import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
+from estimator.network.windings import VectorGroup
+from service.errors import Invalid
+from service.exports.banks import Bank
 from service.exports.model import Branch, Model
 from service.exports.names import inert
+from service.feeder.parsing import quoted
 
 _NODE = {"a": 1, "b": 2, "c": 3}
 _DEGREES = {"a": 0, "b": -120, "c": 120}
@@ -28,7 +32,12 @@ def write(model: Model) -> str:
         *script.source(),
         "",
         *(line for number, branch in enumerate(model.branches, 1) for line in script.branch(number, branch)),
-        *(line for bus in model.buses if bus.id in model.shunts for line in script.shunt(bus.id, bus.phases or "")),
+        *(
+            line
+            for bus in model.buses
+            if bus.id in model.shunts
+            for line in script.shunt(script.names[bus.id], bus.id, bus.phases or "", model.shunts[bus.id])
+        ),
         "",
         f"Set VoltageBases=[{levels}]",
         "CalcVoltageBases",
@@ -60,45 +69,90 @@ class _Script:
             yield f"New {f'Vsource.{phase}' if index else circuit} phases=1 {place} {stiff}"
 
     def branch(self, number: int, branch: Branch) -> Iterator[str]:
-        start, end, z = self.names[branch.from_bus], self.names[branch.to_bus], branch.z
-        name, service = f"{number}_{start}_{end}", "" if branch.in_service else " enabled=no"
-        if self._bases.kv[branch.from_bus] != self._bases.kv[branch.to_bus]:
-            if z.size == 1 and z.item().imag > 0:
-                yield from (line + service for line in self._transformers(name, branch, start, z.item()))
-                return
-            # A transformer cannot couple its phases, so it takes a little of the reactance and a line takes the rest.
-            leakage, end = 0.1j * float(np.linalg.svd(z, compute_uv=False)[-1]), f"_winding{number}"
-            yield from (line + service for line in self._transformers(name, branch, end, leakage))
-            z = z - leakage * np.eye(len(z))
-        ends = f"bus1={_terminal(start, branch.phases)} bus2={_terminal(end, branch.phases)}"
-        rating = f" normamps={branch.i_max * self._bases.amps(branch.from_bus)!r}" if branch.i_max else ""
-        impedance = _impedance(z * self._bases.ohms(branch.from_bus), branch.phases)
-        size = len(branch.phases) or 3
-        yield f"New Line.{name} phases={size} {ends} {impedance} length=1 units=none{rating}{service}"
+        start, end = self.names[branch.from_bus], self.names[branch.to_bus]
+        # The number keeps apart names that differ only in what OpenDSS ignores or cannot hold.
+        name = f"{number}_{re.sub(r'[^A-Za-z0-9-]', '_', branch.id)}" if branch.id else f"{number}_{start}_{end}"
+        if branch.id:
+            yield f"! Line {name} stands for: {inert(branch.id)}"
+        if branch.group:
+            elements = list(self._bank(name, branch, branch.group, f"_winding{number}"))
+        elif self._bases.kv[branch.from_bus] == self._bases.kv[branch.to_bus]:
+            elements = [self._line(name, branch, start, end, branch.z, branch.from_bus)]
+        elif (leakage := _leakage(branch.z)) == branch.z[0, 0]:
+            elements = list(self._transformers(name, branch, start, leakage))
+        else:
+            inner, rest = f"_winding{number}", branch.z - leakage * np.eye(len(branch.z))
+            elements = list(self._transformers(name, branch, inner, leakage))
+            elements.append(self._line(name, branch, start, inner, rest, branch.from_bus))
+        # A line's cmatrix would depend on the frequency, which phasors do not tell.
+        for side, bus in enumerate((branch.from_bus, branch.to_bus), 1):
+            elements += self.shunt(f"_charging{number}_{side}", bus, branch.phases, branch.charging / 2)
+        yield from (element + ("" if branch.in_service else " enabled=no") for element in elements)
 
-    def shunt(self, bus: str, phases: str) -> Iterator[str]:
+    def shunt(self, name: str, bus: str, phases: str, per_unit: ComplexArray) -> Iterator[str]:
         """A symmetric matrix is an admittance from each phase to earth, and one between each pair of phases."""
-        y, name = self._model.shunts[bus] / self._bases.ohms(bus), self.names[bus]
+        y, node, kv = per_unit / self._bases.ohms(bus), self.names[bus], self._bases.kv[bus]
         if not phases:
-            yield from _admittance(name, f"phases=3 bus1={name}", y.item(), self._bases.kv[bus])
+            yield from _admittance(name, f"phases=3 bus1={node}", y.item(), kv)
         for row, phase in enumerate(phases):
-            place, kv = f"phases=1 bus1={_terminal(name, phase)}", self._bases.kv[bus]
+            place = f"phases=1 bus1={_terminal(node, phase)}"
             yield from _admittance(f"{name}_{phase}", place, complex(y[row].sum()), kv / sqrt(3))
             for column, other in enumerate(phases[:row]):
-                across = f"{place} bus2={_terminal(name, other)}"
+                across = f"{place} bus2={_terminal(node, other)}"
                 yield from _admittance(f"{name}_{other}{phase}", across, complex(-y[row, column]), kv)
+
+    def _line(self, name: str, branch: Branch, start: str, end: str, z: ComplexArray, level: str) -> str:
+        """`level` is the bus at whose voltage it is."""
+        ends = f"bus1={_terminal(start, branch.phases)} bus2={_terminal(end, branch.phases)}"
+        rating = f" normamps={branch.i_max * self._bases.amps(level)!r}" if branch.i_max else ""
+        impedance = _impedance(z * self._bases.ohms(level), branch.phases)
+        return f"New Line.{name} phases={len(branch.phases) or 3} {ends} {impedance} length=1 units=none{rating}"
+
+    def _bank(self, name: str, branch: Branch, group: VectorGroup, inner: str) -> Iterator[str]:
+        if (bank := Bank.like(group)) is None:
+            detail = f"OpenDSS has no zigzag winding, which line {quoted(branch.name)} needs; use the admittance matrix"
+            raise Invalid("format_cannot_hold", detail)
+        buses, leakage = (branch.from_bus, branch.to_bus), _leakage(branch.z)
+        ends = [self.names[bus] for bus in buses]
+        if leakage != branch.z[0, 0]:
+            # The impedance's phases are those of an earthed winding.
+            side = int(bank.second == "earthed" or bank.first != "earthed")
+            yield self._line(name, branch, ends[side], inner, branch.z - leakage * np.eye(len(branch.z)), buses[side])
+            ends[side] = inner
+        windings = (bank.first, bank.second)
+        kvs = [
+            self._bases.kv[bus] / (1 if kind == "delta" else sqrt(3)) for bus, kind in zip(buses, windings, strict=True)
+        ]
+        # A side with no earth needs OpenDSS's own tiny admittance to earth, or its voltages are not determined.
+        antifloat = 0 if bank.second == "earthed" else 1
+        for unit, coils in enumerate(bank.units, 1):
+            terminals = [f"{end}.{plus}.{minus}" for end, (plus, minus) in zip(ends, coils, strict=True)]
+            yield _transformer(f"{name}_{unit}", 1, terminals, kvs, 1e3 * self._bases.mva / 3, leakage, antifloat)
 
     def _transformers(self, name: str, branch: Branch, start: str, z: complex) -> Iterator[str]:
         """Earthed wye on both sides at the nominal ratio, from the `from` bus's voltage to the `to` bus."""
         for phase in branch.phases or [""]:
             kvs = [self._bases.kv[bus] / (sqrt(3) if phase else 1) for bus in (branch.from_bus, branch.to_bus)]
-            kva = 1e3 * self._bases.megawatts
-            buses = f"{_terminal(start, phase)} {_terminal(self.names[branch.to_bus], phase)}"
-            yield (
-                f"New Transformer.{name}{phase and '_' + phase} phases={1 if phase else 3} windings=2 buses=[{buses}] "
-                f"conns=[wye wye] kvs=[{kvs[0]!r} {kvs[1]!r}] kvas=[{kva!r} {kva!r}] "
-                f"%rs=[{50 * z.real!r} {50 * z.real!r}] xhl={100 * z.imag!r} ppm_antifloat=0"
-            )
+            terminals = [_terminal(start, phase), _terminal(self.names[branch.to_bus], phase)]
+            unit = name + (phase and "_" + phase)
+            yield _transformer(unit, 1 if phase else 3, terminals, kvs, 1e3 * self._bases.megawatts, z, antifloat=0)
+
+
+def _leakage(z: ComplexArray) -> complex:
+    """A transformer cannot couple its phases. It then takes a little of the reactance, and a line takes the rest."""
+    if z.size == 1 and z.item().imag > 0:
+        return complex(z.item())
+    return 0.1j * float(np.linalg.svd(z, compute_uv=False)[-1])
+
+
+def _transformer(
+    name: str, phases: int, terminals: list[str], kvs: list[float], kva: float, z: complex, antifloat: int
+) -> str:
+    return (
+        f"New Transformer.{name} phases={phases} windings=2 buses=[{' '.join(terminals)}] "
+        f"conns=[wye wye] kvs=[{kvs[0]!r} {kvs[1]!r}] kvas=[{kva!r} {kva!r}] "
+        f"%rs=[{50 * z.real!r} {50 * z.real!r}] xhl={100 * z.imag!r} ppm_antifloat={antifloat}"
+    )
 
 
 def _terminal(bus: str, phases: str) -> str:

@@ -16,7 +16,8 @@ import numpy as np
 
 from service.errors import UnreadableState
 
-FORMAT = 1
+# Format 2 may hold a definition with meters. Its framing is that of format 1.
+FORMAT = 2
 _MAGIC = b"YBUSSTAT"
 _HEADER = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")
@@ -44,7 +45,7 @@ def unpack(stored: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             "state_too_new",
             f"the stored state has format {version}, but this release reads up to format {FORMAT}; upgrade ybus",
         )
-    if version != FORMAT or zlib.crc32(memoryview(stored)[_HEADER.size :]) != checksum:
+    if version < 1 or zlib.crc32(memoryview(stored)[_HEADER.size :]) != checksum:
         raise damaged("its checksum is wrong")
     start = _HEADER.size + _LENGTH.size
     offset = start + _LENGTH.unpack_from(stored, _HEADER.size)[0]

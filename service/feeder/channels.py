@@ -1,6 +1,7 @@
 """The columns of a feeder's samples: the voltages of its meters in their order, and then the currents."""
 
 from collections.abc import Collection
+from itertools import compress
 from math import sqrt
 
 import numpy as np
@@ -28,6 +29,8 @@ class Channels:
         self.meters = declared.meters
         self.meter_of: IntArray = declared.meter
         self.scale: RealArray = np.array([_scale(channel, si, counting_load) for channel in declared])
+        self.injecting = {channel.meter.bus for channel in compress(declared, declared.is_injection)}
+        """The buses whose injection has a column."""
         self.columns_of: dict[str, list[int]] = {meter.id: [] for meter in self.meters}
         for column, channel in enumerate(declared):
             self.columns_of[channel.meter.id].append(column)
@@ -35,11 +38,11 @@ class Channels:
     def __getitem__(self, column: int) -> Channel:
         return self._declared[column]
 
-    def whole_samples(self, t: RealArray, rows: ComplexArray) -> Batch:
-        """Rows with a column for every channel. What stands in an unmetered column is only a placeholder."""
-        columns = np.flatnonzero(self.metered)
-        values = rows if len(columns) == self.count else rows[:, columns]
-        return Batch(t, np.zeros(len(t), np.intp), [columns], values.ravel())
+    def batch(self, t: RealArray, rows: ComplexArray, columns: IntArray) -> Batch:
+        """Rows that fill the given columns. What stands in an unmetered one is only a placeholder."""
+        metered = self.metered[columns]
+        values = rows if metered.all() else rows[:, metered]
+        return Batch(t, np.zeros(len(t), np.intp), [columns[metered]], values.ravel())
 
     def quantity(self, column: int) -> str:
         """Such as `voltage`, `phase b current` or `phase bc voltage`."""

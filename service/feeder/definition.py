@@ -315,7 +315,7 @@ class FeederDefinition(_Declared):
         if reason := estimator.conflict(old.network(), old.method, self.network(), self.method):
             return reason
         for before, bus in zip(old.buses, self.buses, strict=True):
-            if before.current != bus.current:
+            if before.current != bus.current and bus.id in old.channels.injecting:
                 return f'bus {quoted(bus.id)} has current "{bus.current}", but was learnt with the opposite sign'
         if old.bases and self.bases:
             if not math.isclose(old.bases.mva, self.bases.mva):
@@ -347,6 +347,9 @@ def parse_definition(body: bytes) -> FeederDefinition:
 
 def validate_definition(document: Any) -> FeederDefinition:
     """Raises `Invalid`, with a detail that names the field and its bus, line or meter."""
+    if isinstance(document, dict):
+        # So that the reply to a declaration can be declared again.
+        document = {name: value for name, value in document.items() if name != "warnings"}
     try:
         return FeederDefinition.model_validate(document)
     except ValidationError as refusal:

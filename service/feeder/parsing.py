@@ -2,6 +2,7 @@
 
 import json
 import re
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,14 @@ def quoted(text: object) -> str:
     """Users' text for a message: in quotes, on one line, and short."""
     shown = json.dumps(text, ensure_ascii=False, default=str).encode(errors="backslashreplace").decode()
     return shown if len(shown) <= 80 else shown[:79] + "…"
+
+
+def moment(t: float) -> str:
+    """A meter's time for a message."""
+    try:
+        return datetime.fromtimestamp(t, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    except (OverflowError, ValueError, OSError):
+        return f"t = {t:g}"
 
 
 def _parse(body: bytes, **options: Any) -> Any:

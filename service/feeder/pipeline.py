@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict
+from functools import partial
 from itertools import chain
 from math import floor, inf
 from typing import TYPE_CHECKING, Any, Self
@@ -11,8 +12,11 @@ import orjson
 from numpy.typing import ArrayLike
 
 from estimator import Estimator
+from estimator.arrays import ComplexArray, RealArray
+from estimator.results import Event, Problem
 from service.errors import Conflict, Invalid, ServiceError
 from service.feeder import archive, reporting
+from service.feeder.containment import EstimatorRaised, Failures, update_contained
 from service.feeder.definition import FeederDefinition, validate_definition
 from service.feeder.entries import Batch
 from service.feeder.joining import Joiner, MeterEvent, Run, health
@@ -31,11 +35,17 @@ _END_OF_TIME = 2.534e11
 
 
 class Pipeline:
-    """Everything it holds follows from the definitions and samples it was given, in their order."""
+    """Everything it holds follows from the definitions and samples it was given, in their order.
+
+    A sample on which the estimator raises is left out. An owner who can replay the samples may turn `contained` off,
+    which is faster, and then gets `EstimatorRaised` instead.
+    """
 
     def __init__(self, definition: FeederDefinition, estimator: Estimator | None = None) -> None:
         self.definition = definition
         self.estimator = estimator or Estimator(definition.network(), **_settings(definition))
+        self.contained = True
+        self._failures = Failures()
         self._joiner = Joiner(definition.channels, definition.wait)
         self._fed_until = -inf
         self._changed_at = -inf
@@ -58,11 +68,16 @@ class Pipeline:
         return self._feed(chain.from_iterable(self._joiner.take(Batch.from_entry(entry)) for entry in entries))
 
     def take_rows(self, t: ArrayLike, v: ArrayLike, i: ArrayLike) -> list[Reply]:
-        """Takes (m, n) phasors in the feeder's units, with NaN where one is missing. A bad row refuses them all."""
-        rows = np.hstack([np.asarray(v, complex), np.asarray(i, complex)])
+        """Takes whole samples in the feeder's units, with NaN for a missing phasor. A bad row refuses them all."""
+        channels = self.definition.channels
+        times, voltages, currents = np.asarray(t, float), np.asarray(v, complex), np.asarray(i, complex)
+        shapes = (len(times), channels.voltages), (len(times), channels.currents)
+        if (voltages.shape, currents.shape) != shapes:
+            raise Invalid("wrong_length", f"v and i need shapes {shapes}, but have {voltages.shape, currents.shape}")
+        rows = np.hstack([voltages, currents])
         rows[np.isnan(rows)] = complex(np.nan, np.nan)
-        raw = self.definition.channels.whole_samples(np.asarray(t, float), rows)
-        batch, faults = screen(raw, self.definition.channels, now=_END_OF_TIME)
+        raw = channels.batch(times, rows, np.arange(channels.count))
+        batch, faults = screen(raw, channels, now=_END_OF_TIME)
         for item, (code, cause) in faults.items():
             raise Invalid(code, f"the sample at t = {raw.t[item]:.6f}: {cause}")
         return self._feed(self._joiner.take(batch)) if len(batch.t) else []
@@ -83,9 +98,12 @@ class Pipeline:
         return reporting.admittance(self.definition, self.estimator.estimate()) | self._progress()
 
     def topology(self) -> Reply:
-        needs_every_meter = self.definition.method == "rls" or self.definition.lines is None
-        problems = health.problems(self._joiner, needs_every_meter=needs_every_meter)
+        problems = self._failures.problems(self.t) + self._joining_problems()
         return reporting.topology(self.definition, self.estimator.estimate(), problems) | self._progress()
+
+    def meters(self) -> Reply:
+        estimate, last_seen = self.estimator.estimate(), health.last_seen(self._joiner)
+        return reporting.meters(self.definition, estimate, self._joining_problems(), last_seen) | self._progress()
 
     def state(self) -> Reply:
         return reporting.state(self.definition, self.estimator.information()) | self._progress()
@@ -97,11 +115,13 @@ class Pipeline:
             **self._progress(),
             "outliers": self.estimator.outliers,
             "suspects": self.estimator.suspects,
+            "repeats": self.estimator.repeats,
             "waiting": len(joiner.waiting),
             **asdict(joiner.tally),
-            "incomplete": joiner.tally.incomplete + self.estimator.incomplete,
+            "incomplete": joiner.tally.incomplete + self.estimator.incomplete + self._failures.count,
+            "failed": self._failures.count,
             "last_seen": health.last_seen(joiner),
-            "silent": [self.definition.buses[bus].id for bus in sorted(joiner.meters.silent_since)],
+            "silent": [self.definition.channels.meters[meter].id for meter in sorted(joiner.meters.silent_since)],
         }
 
     def situation(self, previous: "Plan | None", switched: bool = False) -> "Situation":
@@ -113,6 +133,7 @@ class Pipeline:
     def dump(self) -> bytes:
         joining, waiting = self._joiner.to_state()
         facts = {"joining": joining, "fed_until": self._fed_until, "changed_at": self._changed_at}
+        facts["failures"] = asdict(self._failures)
         arrays = {"definition": np.frombuffer(self.definition.encoded, np.uint8)}
         arrays |= {f"joining/{name}": array for name, array in waiting.items()}
         arrays |= {f"estimator/{name}": np.asarray(array) for name, array in self.estimator.to_arrays().items()}
@@ -124,8 +145,8 @@ class Pipeline:
         facts, arrays = archive.unpack(stored)
         try:
             definition = validate_definition(orjson.loads(arrays["definition"].tobytes()))
-            learnt = Estimator.from_arrays(_under("estimator/", arrays), definition.network(), **_settings(definition))
-            pipeline = cls(definition, learnt)
+            pipeline = cls(definition, _revived(definition, _under("estimator/", arrays)))
+            pipeline._failures = Failures(**facts.get("failures", {}))
             pipeline._joiner.restore(facts["joining"], _under("joining/", arrays))
             pipeline._fed_until, pipeline._changed_at = facts["fed_until"], facts["changed_at"]
         except (ServiceError, LookupError, TypeError, ValueError) as error:
@@ -134,6 +155,10 @@ class Pipeline:
 
     def _progress(self) -> Reply:
         return {"samples": self.samples, "t": self.t}
+
+    def _joining_problems(self) -> list[Problem]:
+        needs_every_meter = self.definition.method == "rls" or self.definition.lines is None
+        return health.problems(self._joiner, needs_every_meter=needs_every_meter)
 
     def _feed(self, joined: Iterable[Run | MeterEvent]) -> list[Reply]:
         events: list[Reply] = []
@@ -159,10 +184,24 @@ class Pipeline:
         t = np.concatenate([run.t for run in runs])
         values = runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs])
         v, i = np.hsplit(values, [self.definition.channels.voltages])
-        changes = self.estimator.update(v, i, t)
+        changes = self._estimate(v, i, t)
         self._fed_until = float(t[-1])
         self._changed_at = max([self._changed_at, *(float(change.t) for change in changes)])
         return [reporting.event(self.definition, change) for change in changes]
+
+    def _estimate(self, v: ComplexArray, i: ComplexArray, t: RealArray) -> list[Event]:
+        if self.contained or self._failures.in_a_row:
+            revive = partial(_revived, self.definition)
+            self.estimator, changes = update_contained(self.estimator, revive, (v, i, t), self._failures)
+            return changes
+        try:
+            return self.estimator.update(v, i, t)
+        except Exception as error:
+            raise EstimatorRaised from error
+
+
+def _revived(definition: FeederDefinition, arrays: dict[str, np.ndarray]) -> Estimator:
+    return Estimator.from_arrays(arrays, definition.network(), **_settings(definition))
 
 
 def _settings(definition: FeederDefinition) -> dict[str, Any]:

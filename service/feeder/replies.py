@@ -9,7 +9,7 @@ from typing import Any, Literal
 import orjson
 from pydantic import BaseModel, ConfigDict, Field
 
-from estimator.results import LineState, Status
+from estimator.results import EventKind, LineState, Status
 
 Reply = dict[str, Any]
 Matrix = list[list[float]]
@@ -32,7 +32,7 @@ class _Message(BaseModel):
 
 
 class Rectangular(_Message):
-    """One value for each node. A phasor with both parts null is missing."""
+    """One value for each phase of each meter. A phasor with both parts null is missing."""
 
     re: list[float | None] = Field(min_length=1)
     im: list[float | None] = Field(min_length=1)
@@ -46,12 +46,13 @@ class Polar(_Message):
 
 
 class Sample(_Message):
-    """The whole feeder at one moment, or with `buses` one device's share of it."""
+    """The whole feeder at one moment, or with `meters` or `buses` one device's share of it."""
 
     t: float | str = Field(description="The meter's clock: epoch seconds, or RFC 3339.")
-    buses: list[str] | None = Field(None, min_length=1)
-    v: Rectangular | Polar | None = Field(None, description="Voltages: per unit, or volts line to neutral.")
-    i: Rectangular | Polar | None = Field(None, description="Currents into the network: per unit, or amps.")
+    meters: list[str] | None = Field(None, min_length=1)
+    buses: list[str] | None = Field(None, min_length=1, description="For a feeder that lists no `meters`.")
+    v: Rectangular | Polar | None = Field(None, description="Voltages: per unit, or volts.")
+    i: Rectangular | Polar | None = Field(None, description="Currents: per unit, or amps.")
 
 
 class SampleBatch(_Message):
@@ -133,9 +134,26 @@ class _UncertainImpedance(_Impedance):
     x_std_ohm: LineValue = None
 
 
+class _UncertainAdmittance(_Admittance):
+    g_std: LineValue
+    b_std: LineValue
+    g_std_siemens: LineValue = None
+    b_std_siemens: LineValue = None
+
+
+class Charging(_UncertainAdmittance):
+    """A line's whole shunt admittance, of which half is at each end."""
+
+    g: LineValue = Field(description="Per unit.")
+
+
 class Ends(_Message):
     from_bus: str = Field(alias="from")
     to_bus: str = Field(alias="to")
+
+
+class Candidate(Ends):
+    element: str | None = Field(None, description="The line's id.")
 
 
 class Record(_Impedance):
@@ -147,14 +165,12 @@ class Record(_Impedance):
     outside_tolerance: bool = Field(description="Nor does the record's declared tolerance.")
 
 
-class Line(_UncertainImpedance, _Admittance, Ends):
+class Line(_UncertainImpedance, _UncertainAdmittance, Ends):
+    id: str | None = Field(None, description="Absent only from a result that the first release published.")
     phases: str | None
     state: LineState
     determined: bool = Field(description="False if the meters cannot tell its value, which is then its record or null.")
-    g_std: LineValue
-    b_std: LineValue
-    g_std_siemens: LineValue = None
-    b_std_siemens: LineValue = None
+    charging: Charging | None = Field(None, description="Null unless a meter `through` the line tells it.")
     record: Record | None
 
 
@@ -171,9 +187,9 @@ class Topology(_Progress):
         problems=[],
         expected_error=0.004,
         lines=[
-            {"from": "substation", "to": "school", "phases": None, "state": "closed", "determined": True}
+            {"id": "main", "from": "substation", "to": "school", "phases": None, "state": "closed", "determined": True}
             | {"g": 26.0, "b": -13.2, "g_std": 0.08, "b_std": 0.07, "r": 0.0306, "x": 0.0155}
-            | {"r_std": 9e-5, "x_std": 9e-5, "record": None}
+            | {"r_std": 9e-5, "x_std": 9e-5, "charging": None, "record": None}
         ],
         series=[],
         samples=900,
@@ -193,27 +209,101 @@ class LineValues(_Impedance, _Admittance):
 
 class Event(_Message):
     id: int
-    kind: Literal["line_opened", "line_closed", "line_changed", "change_unlocated", "meter_silent", "meter_back"]
+    kind: Literal[EventKind, "meter_silent", "meter_back"]
     t: float = Field(description="When it happened.")
     detected_t: float = Field(description="The time of the sample that proved it.")
+    element: str | None = Field(None, description="The line's id.")
     from_bus: str | None = Field(None, alias="from")
     to_bus: str | None = Field(None, alias="to")
     before: LineValues | None = None
     after: LineValues | None = None
+    meter: str | None = Field(None, description="For the kinds that begin with `meter_`.")
     bus: str | None = Field(None, description="The meter's bus.")
-    candidates: list[Ends] | None = Field(None, description="The lines that an unlocated change fits equally well.")
+    detail: str | None = Field(None, description="What is wrong with the meter.")
+    candidates: list[Candidate] | None = Field(None, description="The lines that an unlocated change fits equally.")
 
 
 class Events(_Message):
     model_config = _example(
         events=[
-            {"id": 1, "kind": "line_opened", "from": "school", "to": "solar", "t": _T, "detected_t": _T + 1}
+            {"id": 1, "kind": "line_opened", "t": _T, "detected_t": _T + 1}
+            | {"element": "school-solar", "from": "school", "to": "solar"}
             | {"before": {"g": 20, "b": -10, "r": 0.04, "x": 0.02}, "after": {"g": 0, "b": 0, "r": None, "x": None}},
-            {"id": 2, "kind": "meter_silent", "bus": "solar", "t": _T + 5, "detected_t": _T + 17},
+            {"id": 2, "kind": "meter_silent", "meter": "solar", "bus": "solar", "t": _T + 5, "detected_t": _T + 17},
         ]
     )
 
     events: list[Event] = Field(description="Oldest first. Ask again with `after` set to the last id for more.")
+
+
+class NoiseLevel(_Message):
+    """The standard deviation of a channel's error when it is averaged over `seconds`."""
+
+    seconds: float
+    magnitude: float = Field(description="Relative.")
+    angle_deg: float
+
+
+class Channel(_Message):
+    """One phasor of a meter. It reads 1 + `ratio_error` times the truth, and `angle_error_deg` ahead of it."""
+
+    quantity: Literal["voltage", "current"]
+    phase: str | None
+    ratio_error: float
+    ratio_error_std: float
+    angle_error_deg: float
+    angle_error_std_deg: float
+    noise: list[NoiseLevel]
+
+
+class Wander(_Message):
+    """The standard deviation of a clock's error when it is averaged over `seconds`."""
+
+    seconds: float
+    angle_deg: float
+
+
+class Clock(_Message):
+    """A device's clock. It has made `steps`, which add up to `offset_deg` and are taken out of its samples."""
+
+    offset_deg: float
+    steps: int
+    wander: list[Wander]
+
+
+class Meter(_Message):
+    id: str
+    bus: str
+    device: str
+    last_seen: float | None = Field(description="Its newest time, or null if it has sent nothing.")
+    received: float | None = Field(description="The share of the samples that it was in, or null before any.")
+    channels: list[Channel]
+    clock: Clock | None
+    problems: list[Problem]
+
+
+class Meters(_Progress):
+    """What has been learnt of each meter."""
+
+    model_config = _example(
+        meters=[
+            {"id": "school", "bus": "school", "device": "school", "last_seen": _T, "received": 0.98, "problems": []}
+            | {"clock": {"offset_deg": 0, "steps": 0, "wander": [{"seconds": 1, "angle_deg": 0.002}]}}
+            | {
+                "channels": [
+                    {"quantity": "voltage", "phase": "a", "ratio_error": 4e-4, "ratio_error_std": 3e-4}
+                    | {"angle_error_deg": -0.01, "angle_error_std_deg": 0.02}
+                    | {"noise": [{"seconds": 1, "magnitude": 2e-5, "angle_deg": 0.001}]}
+                ]
+            }
+        ],
+        transformer_class=0.1,
+        samples=900,
+        t=_T,
+    )
+
+    meters: list[Meter]
+    transformer_class: float | None = Field(description="What the samples show for the meters that declare none.")
 
 
 class Setpoint(_Message):
@@ -277,19 +367,21 @@ class Counters(_Progress):
     model_config = _example(
         {"samples": 900, "t": _T, "outliers": 2, "suspects": 0, "waiting": 1, "received": 1812, "merged": 900}
         | {"duplicate": 8, "late": 3, "ahead": 0, "empty": 0, "incomplete": 0, "backlog": 0}
-        | {"last_seen": {"substation": _T + 1, "school": _T}, "silent": []}
+        | {"last_seen": {"substation": _T + 1, "school": _T}, "silent": [], "repeats": 0, "failed": 0}
     )
 
     outliers: int = Field(description="Of the samples taken in, those left out of the estimate.")
     suspects: int = Field(description="Of the samples taken in, those that await judgement.")
+    repeats: int = Field(0, description="Of the samples taken in, those with the values of an earlier one.")
     received: int = Field(description="Acknowledged samples and shares that have left the backlog.")
     waiting: int = Field(description="Samples that wait for shares, or for an earlier sample.")
     merged: int = Field(description="Shares joined to a sample that another share began.")
-    duplicate: int = Field(description="Repeats of a sample or share.")
+    duplicate: int = Field(description="Samples and shares that were sent again.")
     late: int = Field(description="More than `wait` behind the feeder's time, or after their sample was taken.")
     ahead: int = Field(description="From a clock far ahead of the others.")
     empty: int = Field(description="With no reading on any metered channel.")
-    incomplete: int = Field(description="Samples dropped because they lacked too much.")
+    incomplete: int = Field(description="Samples dropped because they lacked too much, or failed.")
+    failed: int = Field(0, description="Of the incomplete samples, those on which the estimator raised.")
     backlog: int = Field(description="Acknowledged samples and shares that have yet to be joined.")
-    last_seen: dict[str, float | None] = Field(description="Each bus's newest time, or null if it has sent nothing.")
-    silent: list[str] = Field(description="The buses with a meter, or a channel of one, that is not waited for.")
+    last_seen: dict[str, float | None] = Field(description="Each meter's newest time, or null if it sent none.")
+    silent: list[str] = Field(description="The meters with a channel that is not waited for.")

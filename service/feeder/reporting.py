@@ -1,15 +1,25 @@
 """Turns the estimator's results into replies: per unit, with SI fields added for an `si` feeder."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import zip_longest
 from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
-from estimator.network import Line
-from estimator.results import Estimate, Event, Information, LineEstimate, Measured, Problem, SeriesEstimate
+from estimator.results import (
+    Estimate,
+    Event,
+    Information,
+    LineEstimate,
+    Measured,
+    MeterEstimate,
+    Problem,
+    SeriesEstimate,
+)
 from service.feeder.definition import FeederDefinition
 from service.feeder.replies import Reply
 
@@ -27,25 +37,48 @@ def admittance(definition: FeederDefinition, estimate: Estimate) -> Reply:
     return reply
 
 
-def topology(definition: FeederDefinition, estimate: Estimate, meter_problems: Sequence[Problem]) -> Reply:
-    declared = {frozenset((line.from_bus, line.to_bus)): line for line in definition.network().lines or ()}
+def topology(definition: FeederDefinition, estimate: Estimate, sample_problems: Sequence[Problem]) -> Reply:
     return {
         "status": estimate.status,
-        "problems": [asdict(problem) for problem in (*meter_problems, *estimate.problems)],
+        "problems": [asdict(problem) for problem in (*sample_problems, *estimate.problems)],
         "expected_error": _number(estimate.expected_error),
-        "lines": [
-            _line(definition, line, declared.get(frozenset((line.from_bus, line.to_bus)))) for line in estimate.lines
-        ],
+        "lines": [_line(definition, line) for line in estimate.lines],
         "series": [_series(definition, series) for series in estimate.series],
     }
 
 
+def meters(
+    definition: FeederDefinition,
+    estimate: Estimate,
+    sample_problems: Sequence[Problem],
+    last_seen: Mapping[str, float | None],
+) -> Reply:
+    """Every meter that reads something, whether or not the estimator has learnt anything of it yet."""
+    channels, learnt = definition.channels, {meter.id: meter for meter in estimate.meters}
+    own_problems = [problem for meter in estimate.meters for problem in meter.problems]
+    blamed: defaultdict[str | None, list[Reply]] = defaultdict(list)
+    for problem in dict.fromkeys([*sample_problems, *estimate.problems, *own_problems]):
+        blamed[problem.meter].append(asdict(problem))
+    entries = [
+        {"id": meter.id, "bus": meter.bus, "device": meter.device or meter.id, "last_seen": last_seen[meter.id]}
+        | _learnt_of_meter(learnt.get(meter.id))
+        | {"problems": blamed[meter.id]}
+        for meter in channels.meters
+        if channels.metered[channels.columns_of[meter.id]].any()
+    ]
+    return {"meters": entries, "transformer_class": _number(estimate.transformer_class)}
+
+
 def event(definition: FeederDefinition, change: Event) -> Reply:
     reply: Reply = {"kind": change.kind, "t": float(change.t), "detected_t": float(change.detected_t)}
-    if change.from_bus is None:
-        return reply | {"candidates": [{"from": start, "to": end} for start, end in change.candidates]}
-    ohms = _ohms(definition, change.from_bus)
-    reply |= {"from": change.from_bus, "to": change.to_bus}
+    if change.meter is not None:
+        bus = next(meter.bus for meter in definition.channels.meters if meter.id == change.meter)
+        return reply | {"meter": change.meter, "bus": bus, "detail": change.detail}
+    if change.from_bus is None or change.to_bus is None:
+        candidates = zip_longest(change.candidates, change.candidate_elements)
+        return reply | {"candidates": [_element(definition, element, *ends) for ends, element in candidates]}
+    reply |= _element(definition, change.element, change.from_bus, change.to_bus)
+    ohms = _ohms(definition, reply["from"])
     return reply | {"before": _line_value(change.before, ohms), "after": _line_value(change.after, ohms)}
 
 
@@ -78,12 +111,25 @@ def hold_reply(
     return {"status": "hold", "reason": reason, "detail": detail, **timing, "setpoints": []}
 
 
-def _line(definition: FeederDefinition, line: LineEstimate, declared: Line | None) -> Reply:
-    ohms = _ohms(definition, line.from_bus)
-    reply: Reply = {"from": line.from_bus, "to": line.to_bus, "phases": line.phases or None, "state": line.state}
-    reply |= {"determined": bool(line.determined), **_measured("g", "b", line.y), **_measured("r", "x", line.z)}
-    if ohms:
-        reply |= _measured("g", "b", line.y, "_siemens", 1 / ohms) | _measured("r", "x", line.z, "_ohm", ohms)
+def _element(definition: FeederDefinition, line_id: str | None, start: str, end: str) -> Reply:
+    """A line that nobody declared is named after its ends."""
+    if not line_id:
+        between = (
+            name
+            for name, line in definition.network().line_by_id.items()
+            if {line.from_bus, line.to_bus} == {start, end}
+        )
+        line_id = next(between, f"{start}-{end}")
+    return {"element": line_id, "from": start, "to": end}
+
+
+def _line(definition: FeederDefinition, line: LineEstimate) -> Reply:
+    line_id = _element(definition, line.id, line.from_bus, line.to_bus)["element"]
+    declared, ohms = definition.network().line_by_id.get(line_id), _ohms(definition, line.from_bus)
+    reply: Reply = {"id": line_id, "from": line.from_bus, "to": line.to_bus, "phases": line.phases or None}
+    reply |= {"state": line.state, "determined": bool(line.determined)}
+    reply |= _admittance(line.y, ohms) | _impedance(line.z, ohms)
+    reply["charging"] = None if line.charging is None else _admittance(line.charging, ohms)
     recorded = definition.network().recorded_impedance(declared) if declared else None
     if recorded is None:
         return reply | {"record": None}
@@ -99,9 +145,27 @@ def _line(definition: FeederDefinition, line: LineEstimate, declared: Line | Non
 
 
 def _series(definition: FeederDefinition, series: SeriesEstimate) -> Reply:
-    reply: Reply = {"buses": list(series.buses), "phases": series.phases or None, **_measured("r", "x", series.z)}
-    ohms = _ohms(definition, series.buses[0])
-    return reply | _measured("r", "x", series.z, "_ohm", ohms) if ohms else reply
+    reply: Reply = {"buses": list(series.buses), "phases": series.phases or None}
+    return reply | _impedance(series.z, _ohms(definition, series.buses[0]))
+
+
+def _learnt_of_meter(meter: MeterEstimate | None) -> Reply:
+    if meter is None:
+        return {"received": None, "channels": [], "clock": None}
+    channels = [
+        vars(channel) | {"phase": channel.phase or None, "noise": [dict(vars(level)) for level in channel.noise]}
+        for channel in meter.channels
+    ]
+    clock = vars(meter.clock) | {"wander": [dict(vars(level)) for level in meter.clock.wander]}
+    return {"received": _number(meter.received), "channels": channels, "clock": clock}
+
+
+def _admittance(y: Measured | None, ohms: float | None) -> Reply:
+    return _measured("g", "b", y) | (_measured("g", "b", y, "_siemens", 1 / ohms) if ohms else {})
+
+
+def _impedance(z: Measured | None, ohms: float | None) -> Reply:
+    return _measured("r", "x", z) | (_measured("r", "x", z, "_ohm", ohms) if ohms else {})
 
 
 def _line_value(y: ComplexArray | None, ohms: float | None) -> Reply | None:

@@ -14,13 +14,15 @@ from service.errors import Invalid, TooLarge
 from service.feeder.channels import Channels
 from service.feeder.definition import FeederDefinition
 from service.feeder.entries import Batch
+from service.feeder.layouts import Framing, Scope, Unusable
 from service.feeder.parsing import check_nesting, check_size, parse_quickly, quoted
 from service.feeder.screening import Rejection, rejection, rejections, screen
 from service.limits import MAX_BATCH_SAMPLES, MAX_BODY_BYTES
 
-_FIELDS = frozenset({"t", "buses", "v", "i"})
+_FIELDS = frozenset({"t", "meters", "buses", "v", "i"})
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(\.\d+)?([Zz]|[+-]\d\d:\d\d)", re.ASCII)
 _ABSENT: tuple[list[Any], list[Any], bool] = ([], [], False)
+_UNFRAMED = Framing()
 
 
 @dataclass(frozen=True)
@@ -37,29 +39,36 @@ class Decoded:
             raise Invalid("no_usable_samples", detail, accepted=0, rejected=self.rejected)
 
 
-def decode_rows(body: bytes, definition: FeederDefinition, now: float) -> Decoded:
+def decode_rows(body: bytes, definition: FeederDefinition, now: float, framing: Framing = _UNFRAMED) -> Decoded:
     """Rows of little-endian float64: t, then v, then i. `now` is the server's clock."""
     check_size(body, MAX_BODY_BYTES, "a batch of samples")
     channels = definition.channels
-    width = 1 + 2 * channels.count
+    scope = framing.scope(channels)
+    voltages = len(scope.voltages) if framing.voltages is None else framing.voltages
+    currents = len(scope.currents) if framing.currents is None else framing.currents
+    width = 1 + 2 * (voltages + currents)
     if len(body) % (8 * width):
+        remedy = "" if framing.meters else "; for rows of only some meters, name them in ?meters="
         raise Invalid(
             "wrong_length",
-            f"the body has {len(body):,} bytes, which is no whole number of rows: with {channels.voltages} nodes, "
-            f"a row is {8 * width} bytes, or {width} little-endian float64 (t, then re and im of each v and each i)",
+            f"the body has {len(body):,} bytes, which is no whole number of rows: a row is {8 * width} bytes, or "
+            f"{width} little-endian float64 (t, then re and im of {voltages} v and of {currents} i){remedy}",
         )
     rows = np.frombuffer(body, "<f8").reshape(-1, width)
-    raw = channels.whole_samples(rows[:, 0], rows[:, 1:].view("<c16"))
-    batch, faults = screen(raw, channels, now)
+    try:
+        columns = scope.layout(voltages, currents)
+    except Unusable as fault:
+        return Decoded(b"", 0, [rejection(index, *fault.args) for index in range(min(len(rows), 1))])
+    batch, faults = screen(channels.batch(rows[:, 0], rows[:, 1:].view("<c16"), columns), channels, now)
     return _decoded(batch, rejections(faults, range(len(rows))))
 
 
-def decode_json(body: bytes, definition: FeederDefinition, now: float) -> Decoded:
+def decode_json(body: bytes, definition: FeederDefinition, now: float, framing: Framing = _UNFRAMED) -> Decoded:
     """`{"samples": [...]}`. `now` is the server's clock."""
     check_size(body, MAX_BODY_BYTES, "a batch of samples")
     document = parse_quickly(body)
     try:
-        reader = _Reader(definition.channels)
+        reader = _Reader(definition.channels, framing.scope(definition.channels))
         reader.read(_samples_of(document))
     except Invalid:
         check_nesting(body)
@@ -85,16 +94,12 @@ def _samples_of(document: Any) -> list[Any]:
     return samples
 
 
-class _Unusable(Exception):
-    """Raised with a code and a cause."""
-
-
 class _Reader:
     """Checks each sample's shape, and gathers the numbers of them all to be converted and judged at once."""
 
-    def __init__(self, channels: Channels) -> None:
+    def __init__(self, channels: Channels, scope: Scope) -> None:
         self.rejected: list[Rejection] = []
-        self._channels = channels
+        self._channels, self._scope = channels, scope
         self._first: list[Any] = []
         self._second: list[Any] = []
         self._t: list[float] = []
@@ -114,14 +119,21 @@ class _Reader:
                     t = _seconds(t)
                 v_first, v_second, v_polar = _parts("v", sample.get("v"))
                 i_first, i_second, i_polar = _parts("i", sample.get("i"))
-                buses = sample.get("buses")
-                shape = (tuple(buses) if type(buses) is list else buses, len(v_first), len(i_first), v_polar, i_polar)
+                meters, buses = sample.get("meters"), sample.get("buses")
+                shape = (
+                    tuple(meters) if type(meters) is list else meters,
+                    tuple(buses) if type(buses) is list else buses,
+                    len(v_first),
+                    len(i_first),
+                    v_polar,
+                    i_polar,
+                )
                 try:
                     number = numbers[shape]
                 except (KeyError, TypeError):
-                    number = self._new_layout(buses, *shape[1:])
+                    number = self._new_layout(sample, *shape[2:])
                     numbers[shape] = number
-            except _Unusable as fault:
+            except Unusable as fault:
                 self.rejected.append(rejection(index, *fault.args))
                 continue
             first += v_first
@@ -149,49 +161,25 @@ class _Reader:
         self.rejected += rejections(faults, self._indices)
         return batch
 
-    def _new_layout(self, buses: Any, voltages: int, currents: int, v_polar: bool, i_polar: bool) -> int:
-        nodes = np.arange(self._channels.voltages) if buses is None else self._nodes_of(buses)
-        if not voltages and not currents:
-            raise _Unusable("invalid_sample", "it has neither v nor i")
-        v = self._covered("v", nodes, voltages, buses)
-        i = self._covered("i", nodes + self._channels.voltages, currents, buses)
-        self._layouts.append(np.concatenate([v, i]))
+    def _new_layout(self, sample: dict[str, Any], voltages: int, currents: int, v_polar: bool, i_polar: bool) -> int:
+        self._layouts.append(self._scope_of(sample.get("meters"), sample.get("buses")).layout(voltages, currents))
         self._polar.append([v_polar] * voltages + [i_polar] * currents)
         return len(self._layouts) - 1
 
-    def _nodes_of(self, buses: Any) -> IntArray:
-        if type(buses) is not list or not buses or any(type(bus) is not str for bus in buses):
-            raise _Unusable("invalid_sample", f"buses must be a list of bus ids, each a string, but is {quoted(buses)}")
-        seen = set()
-        for bus in buses:
-            if bus not in self._channels.columns_of:
-                raise _Unusable("unknown_bus", f"the feeder has no bus {quoted(bus)}")
-            if bus in seen:
-                raise _Unusable("invalid_sample", f"bus {quoted(bus)} is listed twice")
-            seen.add(bus)
-        columns = np.array([column for bus in buses for column in self._channels.columns_of[bus]], np.intp)
-        return columns[columns < self._channels.voltages]
-
-    def _covered(self, name: str, channels: IntArray, count: int, buses: list[str] | None) -> IntArray:
-        """A list has a value for each node, or for each that has such a meter, or is left out."""
-        if count in (0, len(channels)):
-            return channels[:count]
-        metered: IntArray = channels[self._channels.metered[channels]]
-        if count == len(metered):
-            return metered
-        size = f"{len(channels)} nodes" if len(channels) > 1 else "1 node"
-        size += f", {len(metered)} with such a meter" if len(metered) < len(channels) else ""
-        if buses is None:
-            expected = f'the feeder has {size}; list the buses it covers in "buses"'
-        else:
-            expected = f"its buses {quoted(buses)} have {size}"
-        raise _Unusable("wrong_length", f"{name} has {count} value{'s' * (count > 1)}, but {expected}")
+    def _scope_of(self, meters: Any, buses: Any) -> Scope:
+        if meters is None:
+            return self._scope if buses is None else Scope(self._channels, "buses", buses)
+        if buses is not None:
+            raise Unusable("invalid_sample", 'it has both "meters" and "buses"; keep "meters"')
+        return Scope(self._channels, "meters", meters)
 
 
-def _not_a_sample(sample: Any) -> _Unusable:
+def _not_a_sample(sample: Any) -> Unusable:
     if type(sample) is not dict:
-        return _Unusable("invalid_sample", "it must be an object with t, v and i")
-    return _Unusable("unknown_field", f"unknown field {quoted(min(sample.keys() - _FIELDS))}; use t, buses, v and i")
+        return Unusable("invalid_sample", "it must be an object with t, v and i")
+    return Unusable(
+        "unknown_field", f"unknown field {quoted(min(sample.keys() - _FIELDS))}; use t, v and i, and meters or buses"
+    )
 
 
 def _seconds(t: Any) -> float:
@@ -203,7 +191,7 @@ def _seconds(t: Any) -> float:
     except (ValueError, OverflowError):
         pass
     expected = "epoch seconds, or an RFC 3339 time with its offset, such as 2026-01-01T00:00:00Z"
-    raise _Unusable("invalid_time", f"t is {'missing' if t is None else quoted(t)}, but must be {expected}")
+    raise Unusable("invalid_time", f"t is {'missing' if t is None else quoted(t)}, but must be {expected}")
 
 
 def _parts(name: str, phasors: Any) -> tuple[list[Any], list[Any], bool]:
@@ -219,13 +207,13 @@ def _parts(name: str, phasors: Any) -> tuple[list[Any], list[Any], bool]:
             if len(first) == len(second) > 0:
                 return first, second, polar
             lengths = " and ".join(f"{len(values)} values in {part}" for part, values in phasors.items())
-            raise _Unusable("wrong_length", f"{name} has {lengths}")
+            raise Unusable("wrong_length", f"{name} has {lengths}")
     if type(phasors) is dict:
         for field in sorted(phasors.keys() - {"re", "im", "mag", "deg"}):
-            raise _Unusable("unknown_field", f"unknown field {quoted(field)} in {name}; use re and im, or mag and deg")
+            raise Unusable("unknown_field", f"unknown field {quoted(field)} in {name}; use re and im, or mag and deg")
         if len(phasors) == 1:
-            raise _Unusable("half_phasor", f"{name} has only {min(phasors)}; it needs re and im, or mag and deg")
-    raise _Unusable("invalid_sample", f"{name} must be an object of two lists: re and im, or mag and deg")
+            raise Unusable("half_phasor", f"{name} has only {min(phasors)}; it needs re and im, or mag and deg")
+    raise Unusable("invalid_sample", f"{name} must be an object of two lists: re and im, or mag and deg")
 
 
 def _floats(values: list[Any]) -> tuple[RealArray, dict[int, Any]]:

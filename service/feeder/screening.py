@@ -1,4 +1,4 @@
-"""Judges each sample's numbers alone, and turns the usable ones into per-unit injections."""
+"""Judges each sample's numbers alone, and turns the usable ones into per unit."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

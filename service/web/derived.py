@@ -26,6 +26,10 @@ def state(checkpoint: bytes) -> bytes:
     return encode(Pipeline.load(checkpoint).state())
 
 
+def meters(checkpoint: bytes) -> bytes:
+    return encode(Pipeline.load(checkpoint).meters())
+
+
 def model(checkpoint: bytes, format: ModelFormat, feeder_id: str) -> Export:
     """From the checkpoint, so that the definition, the matrix and the lines are all of one instant."""
     pipeline = Pipeline.load(checkpoint)

@@ -8,13 +8,14 @@ from fastapi import APIRouter, Query, Request, Response
 
 from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition, parse_definition
+from service.feeder.plausibility import warnings
 from service.limits import MAX_DEFINITION_BYTES
 from service.store.archive import MAX_ARCHIVE_BYTES, pack, unpack
 from service.store.feeders import View
 from service.web.bodies import BINARY, Fresh, download, json_response, read_body, request_body, schema_of
 from service.web.guard import FeederId, ToAdminister, ToDescribe, ToRead, audit, caller_of
 from service.web.problems import documented
-from service.web.schemas import Feeders
+from service.web.schemas import Declaration, Feeders
 
 router = APIRouter(tags=["feeders"])
 
@@ -55,8 +56,8 @@ async def list_feeders(request: Request, store: ToRead, fresh: Fresh = False) ->
 
 @router.put(
     "/{feeder_id}",
-    response_model=FeederDefinition,
-    responses={201: {"model": FeederDefinition, "description": "The feeder is new."}, **documented(400, 409, 413)},
+    response_model=Declaration,
+    responses={201: {"model": Declaration, "description": "The feeder is new."}, **documented(400, 409, 413)},
     openapi_extra=request_body({"application/json": schema_of(FeederDefinition)}),
 )
 async def declare_feeder(
@@ -69,7 +70,8 @@ async def declare_feeder(
     definition = await asyncio.to_thread(parse_definition, await read_body(request, MAX_DEFINITION_BYTES))
     created = await store.define(feeder_id, definition, reset=reset)
     audit(request, "feeder declared", new=created, reset=reset)
-    return json_response(definition.document(), 201 if created else 200)
+    doubts = [{"code": doubt.code, "detail": doubt.detail} for doubt in await asyncio.to_thread(warnings, definition)]
+    return json_response(definition.document() | ({"warnings": doubts} if doubts else {}), 201 if created else 200)
 
 
 @router.get("/{feeder_id}", response_model=FeederDefinition)

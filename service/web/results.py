@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Response
 
 from service.errors import UnreadableState
 from service.exports import Export, ModelFormat, export_admittance
-from service.feeder.replies import Admittance, Counters, State, Topology
+from service.feeder.replies import Admittance, Counters, Meters, State, Topology
 from service.store.feeders import FeederStore, View, failed
 from service.store.layout import Stage
 from service.web import derived
@@ -26,7 +26,13 @@ _MODEL_FILES = {"content": {"application/json": {"schema": {"type": "object"}}, 
 
 
 async def _read(
-    store: FeederStore, feeder_id: str, result: str, fresh: bool, *fields: str, stage: Stage = "published"
+    store: FeederStore,
+    feeder_id: str,
+    result: str,
+    fresh: bool,
+    *fields: str,
+    stage: Stage = "published",
+    required: bool = True,
 ) -> tuple[bytes, View]:
     view = None if fresh else await store.view(feeder_id, *fields, result=result)
     # A feeder that was declared a moment ago has no result to give yet. A reset may come between the steps.
@@ -37,6 +43,8 @@ async def _read(
             return view.result, view
         await store.catch_up(feeder_id, stage)
         view = await store.view(feeder_id, *fields, result=result)
+    if view is not None and not required:
+        return b"", view
     raise UnreadableState("state_damaged", f'the {result} of feeder "{feeder_id}" is missing from Redis')
 
 
@@ -61,6 +69,17 @@ async def read_topology(feeder_id: FeederId, store: ToRead, fresh: Fresh = False
     return json_response((await _read(store, feeder_id, "topology", fresh))[0])
 
 
+@router.get("/{feeder_id}/meters", response_model=Meters)
+async def read_meters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
+    """Each meter's noise by timescale, ratio and angle errors, clock and share of frames, and what is wrong with it."""
+    published, _ = await _read(store, feeder_id, "meters", fresh, required=False)
+    if published:
+        return json_response(published)
+    # The first release published no such result, and a feeder publishes again only when something has happened.
+    checkpoint, view = await _read(store, feeder_id, "state", False, "lane", stage="stored")
+    return json_response(await derived.derive(partial(derived.meters, checkpoint), large=view.meta["lane"] == b"large"))
+
+
 @router.get("/{feeder_id}/events", response_model=EventPage)
 async def read_events(
     feeder_id: FeederId,
@@ -70,7 +89,7 @@ async def read_events(
     limit: Annotated[int, Query(ge=1, le=LARGEST_PAGE)] = LARGEST_PAGE,
     fresh: Fresh = False,
 ) -> Response:
-    """Switchings, changes and silent meters, oldest first. Ids rise by one."""
+    """Switchings, changes and faults of meters, oldest first. Ids rise by one."""
     if fresh:
         await store.catch_up(feeder_id, "stored")
     page, newest = await store.events(feeder_id, after, limit, wait)
@@ -80,7 +99,7 @@ async def read_events(
 
 @router.get("/{feeder_id}/counters", response_model=Counters)
 async def read_counters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
-    """What became of every sample that was acknowledged, and when each bus was last heard."""
+    """What became of every sample that was acknowledged, and when each meter was last heard."""
     body, view = await _read(
         store, feeder_id, "counters", fresh, "accepted_samples", "consumed_samples", stage="stored"
     )

@@ -3,14 +3,16 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, Depends, Query, Request, Response, WebSocket, WebSocketDisconnect
+from starlette.requests import HTTPConnection
 
-from service.errors import ServiceError
+from service.errors import Invalid, ServiceError
+from service.feeder.layouts import Framing
 from service.feeder.replies import Ack, SampleBatch, encode
 from service.feeder.samples import Decoded, decode_json, decode_rows
-from service.limits import MAX_BODY_BYTES
+from service.limits import MAX_BODY_BYTES, MAX_CHANNELS
 from service.store.feeders import BacklogFull, Declared, FeederStore
 from service.web.bodies import BINARY, json_response, read_body, request_body, schema_of
 from service.web.guard import FeederId, ToSend, permitted
@@ -25,20 +27,41 @@ INLINE_JSON_BYTES, INLINE_ROWS_BYTES = 16_384, 262_144
 STREAM_PATIENCE, STREAM_PAUSE = 10.0, 0.1
 
 
-async def _decode(body: bytes, declared: Declared, *, rows: bool) -> Decoded:
+_METERS = "The meters of every sample that names none, with commas between them or one to a parameter."
+_COUNT = "How many {} a binary row holds. The service then checks its width, as it does that of a JSON list."
+
+
+async def _framing(
+    connection: HTTPConnection,
+    meters: Annotated[list[str] | None, Query(description=_METERS)] = None,
+    voltages: Annotated[int | None, Query(ge=0, le=MAX_CHANNELS, description=_COUNT.format("voltages"))] = None,
+    currents: Annotated[int | None, Query(ge=0, le=MAX_CHANNELS, description=_COUNT.format("currents"))] = None,
+) -> Framing:
+    # Were this slip ignored like other unknown parameters, one meter's rows could pass for the whole feeder's.
+    if "meter" in connection.query_params:
+        raise Invalid("invalid_parameter", "meter: there is no such parameter; use ?meters=")
+    return Framing(meters or (), voltages, currents)
+
+
+Framed = Annotated[Framing, Depends(_framing)]
+
+
+async def _decode(body: bytes, declared: Declared, framing: Framing, *, rows: bool) -> Decoded:
     decode, inline = (decode_rows, INLINE_ROWS_BYTES) if rows else (decode_json, INLINE_JSON_BYTES)
-    arguments = (body, declared.definition, time.time())
+    arguments = (body, declared.definition, time.time(), framing)
     decoded = decode(*arguments) if len(body) <= inline else await asyncio.to_thread(decode, *arguments)
     decoded.require_usable()
     return decoded
 
 
-async def _log(store: FeederStore, feeder_id: str, body: bytes, *, rows: bool, patience: float = 0) -> dict[str, Any]:
+async def _log(
+    store: FeederStore, feeder_id: str, body: bytes, framing: Framing, *, rows: bool, patience: float = 0
+) -> dict[str, Any]:
     """Decode under the remembered definition. Appending checks that it still stands, which saves a round trip."""
     declared, deadline = store.remembered(feeder_id) or await store.declared(feeder_id), time.monotonic() + patience
     while True:
         try:
-            decoded = await _decode(body, declared, rows=rows)
+            decoded = await _decode(body, declared, framing, rows=rows)
         except ServiceError:
             if (present := await store.declared(feeder_id)).revision == declared.revision:
                 raise
@@ -64,15 +87,15 @@ async def _log(store: FeederStore, feeder_id: str, body: bytes, *, rows: bool, p
     responses=documented(400, 413, 429),
     openapi_extra=request_body({"application/json": schema_of(SampleBatch), ROWS: BINARY}),
 )
-async def send_samples(feeder_id: FeederId, request: Request, store: ToSend) -> Response:
+async def send_samples(feeder_id: FeederId, request: Request, store: ToSend, framing: Framed) -> Response:
     """Store samples, or devices' shares of them. Each is judged alone, and a repeat counts once.
 
-    Binary rows are 1 + 4n little-endian float64: t, then v, then i, each complex number as re, im.
+    Binary rows are little-endian float64: t, then v, then i, each complex number as re, im.
     """
     body = await read_body(request, MAX_BODY_BYTES, "; send the samples in smaller batches")
     rows = request.headers.get("content-type", "").lower().startswith(ROWS)
     try:
-        return json_response(await _log(store, feeder_id, body, rows=rows), 202)
+        return json_response(await _log(store, feeder_id, body, framing, rows=rows), 202)
     except ServiceError as error:
         if rows or error.code not in ("invalid_json", "too_deep") or body.lstrip().startswith(b"{"):
             raise
@@ -81,17 +104,18 @@ async def send_samples(feeder_id: FeederId, request: Request, store: ToSend) -> 
 
 
 @router.websocket("/{feeder_id}/stream")
-async def stream_samples(feeder_id: FeederId, socket: WebSocket) -> None:
+async def stream_samples(feeder_id: FeederId, socket: WebSocket, framing: Framed) -> None:
     """Answer each message in order. A bad one gets an error, and the socket stays open."""
     store = permitted(socket, "send")
-    await store.declared(feeder_id)
+    framing.scope((await store.declared(feeder_id)).definition.channels)
     await socket.accept()
     with suppress(WebSocketDisconnect):
         while (message := await socket.receive())["type"] == "websocket.receive":
             rows = message.get("bytes") is not None
             body = message["bytes"] if rows else message["text"].encode()
             try:
-                answer = {"type": "ack"} | await _log(store, feeder_id, body, rows=rows, patience=STREAM_PATIENCE)
+                ack = await _log(store, feeder_id, body, framing, rows=rows, patience=STREAM_PATIENCE)
+                answer = {"type": "ack"} | ack
             except REFUSALS as error:
                 refusal = as_refusal(error)
                 answer = {"type": "error", "code": refusal.code, "detail": refusal.detail} | refusal.extra

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from service.feeder.definition import FeederDefinition
 from service.feeder.replies import Events
 
 
@@ -44,6 +45,17 @@ _NORTH = {
     "paused": False,
     "failure": None,
 }
+
+
+class DefinitionWarning(BaseModel):
+    code: str
+    detail: str = Field(description="The value, and the likely cause.")
+
+
+class Declaration(FeederDefinition):
+    """The definition as it now stands. It can be declared again as it is."""
+
+    warnings: list[DefinitionWarning] | None = Field(None, description="Present if some values are implausible.")
 
 
 class FeederSummary(BaseModel):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from service.errors import ServiceError, UnreadableState
+from service.feeder.containment import EstimatorRaised
 from service.limits import MIB
 from service.settings import Settings
 from service.store.connection import Connection, KeysDamaged, RedisAway
@@ -40,6 +41,7 @@ class Runner(threading.Thread):
         super().__init__(name=feeder_id, daemon=True)
         self._feeder_id, self._shop = feeder_id, shop
         self._lease: Lease | None = None
+        self._contained = False
         self.dismissed = False
 
     @property
@@ -79,7 +81,8 @@ class Runner(threading.Thread):
         self._lease, tenure = lease, None
         log.info("feeder taken", extra={"feeder": self._feeder_id})
         try:
-            tenure = Tenure(self._feeder_id, lease, checkpoint, shop.pace, int(shop.settings.max_backlog_mib * MIB))
+            backlog_limit = int(shop.settings.max_backlog_mib * MIB)
+            tenure = Tenure(self._feeder_id, lease, checkpoint, shop.pace, backlog_limit, contained=self._contained)
             del checkpoint
             while self._wanted:
                 shop.rounds.offer(tenure)
@@ -89,6 +92,10 @@ class Runner(threading.Thread):
             tenure.finish()
         except (LeaseLost, RedisAway):
             raise
+        except EstimatorRaised:
+            # The next tenure replays the log from the checkpoint, and leaves out the samples that are to blame.
+            log.exception("estimator raised", extra={"feeder": self._feeder_id})
+            self._contained = True
         except Exception as error:
             self._fail(lease, UnreadableState("state_damaged", str(error)) if isinstance(error, KeysDamaged) else error)
         finally:

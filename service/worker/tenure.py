@@ -70,7 +70,9 @@ def _runs(entries: list[Entry]) -> Iterator[list[Entry]]:
 class Tenure:
     """The runner's thread calls `work` and `finish`; the solver's thread calls `next_round` and `store_round`."""
 
-    def __init__(self, feeder_id: str, lease: Lease, checkpoint: Checkpoint, pace: Pace, backlog_limit: int) -> None:
+    def __init__(
+        self, feeder_id: str, lease: Lease, checkpoint: Checkpoint, pace: Pace, backlog_limit: int, *, contained: bool
+    ) -> None:
         self.feeder_id, self._lease, self._pace = feeder_id, lease, pace
         self._lock = threading.Lock()
         self._ended = False
@@ -80,6 +82,7 @@ class Tenure:
         self._published, self._planned = checkpoint.number("published"), checkpoint.number("planned")
         self._tail = min(checkpoint.number("tail"), self._position)
         self._pipeline = self._open(checkpoint)
+        self._pipeline.contained = contained
         self._probing, self._history = Probing(checkpoint), History(checkpoint.history)
         self._consumed = {name: checkpoint.number(name) for name in ("consumed_samples", "consumed_bytes")}
         self._totals: Counter[str] = Counter(orjson.loads(checkpoint.meta.get("totals", b"{}")))
@@ -210,7 +213,11 @@ class Tenure:
         self._commit(meta, state=state, position=self._position, results=results, events=self._events)
         for body in self._events.values():
             event = orjson.loads(body)
-            fields = {name: event[name] for name in ("id", "kind", "from", "to", "bus", "t") if event.get(name)}
+            fields = {
+                name: event[name]
+                for name in ("id", "kind", "from", "to", "element", "bus", "meter", "t")
+                if event.get(name)
+            }
             log.info("event", extra={"feeder": self.feeder_id, **fields})
         self._stored, self._events, self._unstored_bytes, self._must_store = self._position, {}, 0, False
         if publish:
@@ -224,6 +231,7 @@ class Tenure:
         try:
             topology = pipeline.topology()
             results |= {"topology": encode(topology), "admittance": encode(pipeline.admittance())}
+            results["meters"] = encode(pipeline.meters())
         except Exception as error:
             # Solving for a reader changes no state, so the state is sound, and later samples may solve well.
             log.exception("feeder could not be solved", extra={"feeder": self.feeder_id})

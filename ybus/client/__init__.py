@@ -2,7 +2,19 @@
 
 from ybus.client.client import Client
 from ybus.client.connection import ClientError
-from ybus.client.replies import Ack, Admittance, Event, Line, Problem, Rejection, Setpoint, Setpoints, Topology
+from ybus.client.replies import (
+    Ack,
+    Admittance,
+    Event,
+    Line,
+    Meter,
+    Meters,
+    Problem,
+    Rejection,
+    Setpoint,
+    Setpoints,
+    Topology,
+)
 
 __all__ = [
     "Ack",
@@ -11,6 +23,8 @@ __all__ = [
     "ClientError",
     "Event",
     "Line",
+    "Meter",
+    "Meters",
     "Problem",
     "Rejection",
     "Setpoint",

@@ -11,15 +11,26 @@ from numpy.typing import ArrayLike
 from pydantic import TypeAdapter, ValidationError
 
 from ybus.client.connection import ClientError, Connection, patiently
-from ybus.client.encoding import as_batch, binary_rows, json_samples
-from ybus.client.replies import Ack, Admittance, Event, Events, Reply, Setpoint, Setpoints, Topology
+from ybus.client.encoding import as_batch, binary_rows, json_samples, row_widths, share_of
+from ybus.client.replies import (
+    Ack,
+    Admittance,
+    Declaration,
+    Event,
+    Events,
+    Meters,
+    Problem,
+    Reply,
+    Setpoint,
+    Setpoints,
+    Topology,
+)
 
 if TYPE_CHECKING:
     from ybus.client.stream import Stream
 
 # At most 50 bytes each as JSON, so a request stays far below the service's 16 MiB.
 _PHASORS_PER_REQUEST = 100_000
-_FIRST_ROWS = 16
 _NONE_USABLE = "no_usable_samples"
 _LONG_POLL_SECONDS = 20.0
 _SHORTEST_TIMEOUT_SECONDS = 0.05
@@ -46,7 +57,6 @@ class Client:
     ) -> None:
         self.patience = patience
         self._connection = Connection(url, token, timeout)
-        self._node_counts: dict[str, int] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -65,12 +75,12 @@ class Client:
         """Each feeder's id, status and number of samples."""
         return list(self._document("GET", "/v1/feeders")["feeders"])
 
-    def declare(self, feeder: str, definition: Mapping[str, Any], *, reset: bool = False) -> None:
-        """Create a feeder or change it. `reset` discards what it has learnt."""
+    def declare(self, feeder: str, definition: Mapping[str, Any], *, reset: bool = False) -> list[Problem]:
+        """Create a feeder or change it. `reset` discards what it has learnt. Returns warnings of implausible values."""
         if isinstance(definition, str | bytes | PathLike):
             raise TypeError("definition must be a dict, such as json.load gives, and not a file's name or its text")
-        self._node_counts.pop(feeder, None)
-        self._request("PUT", feeder_path(feeder), json=dict(definition), params={"reset": reset})
+        response = self._request("PUT", feeder_path(feeder), json=dict(definition), params={"reset": reset})
+        return self._reply(Declaration, response).warnings
 
     def definition(self, feeder: str) -> dict[str, Any]:
         return self._document("GET", feeder_path(feeder))
@@ -85,40 +95,37 @@ class Client:
         v: ArrayLike | None = None,
         i: ArrayLike | None = None,
         *,
+        meters: Sequence[str] | None = None,
         buses: Sequence[str] | None = None,
     ) -> Ack:
         """Store one sample, or a row of `v` and `i` for each of `t`, in the feeder's units. NaN is missing.
 
-        With `buses`, the phasors are one device's share, and cover only the nodes of those buses.
+        With `meters`, the phasors are one device's share, and cover only those meters. A feeder that lists no meters
+        has one at each bus, and takes their names as `buses` too.
         """
-        if isinstance(buses, str):
-            raise TypeError("buses must be a list of bus ids")
+        share = share_of(meters=meters, buses=buses)
         times, batch = as_batch(t, v, i)
-        width = next(iter(batch.values())).shape[1]
-        size = max(1, _PHASORS_PER_REQUEST // (2 * width + 1 + 4 * len(buses or ())))
-        accepted, rejected, first = 0, [], 0
-        while first < len(times):
-            # Binary rows carry no length, so rows of the wrong width could pass for fewer or more samples.
-            # They are used only once the service has accepted this width as JSON.
-            binary = buses is None and len(batch) == 2 and self._node_counts.get(feeder) == width
-            rows = slice(first, first + (size if binary or first else min(size, _FIRST_ROWS)))
+        widths = row_widths(batch)
+        size = max(1, _PHASORS_PER_REQUEST // (sum(widths.values()) + 1 + 4 * sum(map(len, share.values()))))
+        accepted, rejected = 0, []
+        for first in range(0, len(times), size):
+            rows = slice(first, first + size)
             part = {name: values[rows] for name, values in batch.items()}
-            body = binary_rows(times[rows], **part) if binary else json_samples(times[rows], part, buses)
-            ack = self._post(feeder, body, "application/octet-stream" if binary else "application/json")
-            if ack.accepted and buses is None:
-                self._node_counts[feeder] = width
+            if share:
+                ack = self._post(feeder, json_samples(times[rows], part, share), "application/json", {})
+            else:
+                ack = self._post(feeder, binary_rows(times[rows], part), "application/octet-stream", widths)
             accepted += ack.accepted
             rejected += [each.moved(first) for each in ack.rejected]
-            first = rows.stop
         if rejected and not accepted:
             raise ClientError(_NONE_USABLE, f"no sample is usable; {rejected[0].detail}", 422)
         return Ack(accepted=accepted, rejected=rejected)
 
-    def stream(self, feeder: str) -> "Stream":
-        """A WebSocket for the feeder's whole samples, to be used in a `with` block."""
+    def stream(self, feeder: str, *, meters: Sequence[str] | None = None) -> "Stream":
+        """A WebSocket for the feeder's whole samples, or the shares of `meters`, to be used in a `with` block."""
         from ybus.client.stream import Stream
 
-        return Stream(self._connection, feeder_path(feeder, "/stream"), self.patience)
+        return Stream(self._connection, feeder_path(feeder, "/stream"), self.patience, share_of(meters=meters))
 
     def setpoints(self, feeder: str, *, fresh: bool = False) -> Setpoints:
         return self._read(Setpoints, feeder, "/setpoints", fresh=fresh)
@@ -161,6 +168,9 @@ class Client:
     def topology(self, feeder: str, *, fresh: bool = False) -> Topology:
         return self._read(Topology, feeder, "/topology", fresh=fresh)
 
+    def meters(self, feeder: str, *, fresh: bool = False) -> Meters:
+        return self._read(Meters, feeder, "/meters", fresh=fresh)
+
     def counters(self, feeder: str, *, fresh: bool = False) -> dict[str, Any]:
         return self._document("GET", feeder_path(feeder, "/counters"), params={"fresh": fresh})
 
@@ -202,10 +212,10 @@ class Client:
         params, timeout = {"after": after, "wait": wait, "fresh": fresh}, self._connection.timeout + wait
         return self._reply(Events, self._request("GET", feeder_path(feeder, "/events"), params=params, timeout=timeout))
 
-    def _post(self, feeder: str, body: bytes, media_type: str) -> Ack:
+    def _post(self, feeder: str, body: bytes, media_type: str, params: dict[str, int]) -> Ack:
         path, headers = feeder_path(feeder, "/samples"), {"Content-Type": media_type}
         try:
-            return self._reply(Ack, self._request("POST", path, content=body, headers=headers))
+            return self._reply(Ack, self._request("POST", path, content=body, headers=headers, params=params))
         except ClientError as error:
             # Other parts of the same call may still be usable.
             if error.code != _NONE_USABLE:

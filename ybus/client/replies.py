@@ -1,7 +1,7 @@
 """The service's replies as a client reads them. Numbers are per unit.
 
-Only the fields that every release sends are declared. The others, such as `r_ohm`, are kept as attributes, so that a
-newer service never breaks an older client.
+Fields that are not declared here, such as `r_ohm`, are kept as attributes, so that a newer service never breaks an
+older client.
 """
 
 from typing import Any
@@ -57,11 +57,17 @@ class Problem(Reply):
     code: str
     detail: str
     bus: str | None = None
+    meter: str | None = None
+
+
+class Declaration(Reply):
+    warnings: list[Problem] = []
 
 
 class Line(Reply):
     """`state` is closed, open or unknown. A value that is not known is None."""
 
+    id: str | None = None
     from_bus: str = Field(alias="from")
     to_bus: str = Field(alias="to")
     state: str
@@ -82,6 +88,59 @@ class Topology(Reply):
     lines: list[Line]
 
 
+class NoiseLevel(Reply):
+    """The standard deviation of a channel's error when it is averaged over `seconds`: relative, and in degrees."""
+
+    seconds: float
+    magnitude: float | None
+    angle_deg: float | None
+
+
+class Channel(Reply):
+    """One phasor of a meter. It reads 1 + `ratio_error` times the truth, and `angle_error_deg` ahead of it."""
+
+    quantity: str
+    phase: str | None
+    ratio_error: float | None
+    ratio_error_std: float | None
+    angle_error_deg: float | None
+    angle_error_std_deg: float | None
+    noise: list[NoiseLevel]
+
+
+class Wander(Reply):
+    seconds: float
+    angle_deg: float | None
+
+
+class Clock(Reply):
+    """It has made `steps`, which add up to `offset_deg`."""
+
+    offset_deg: float | None
+    steps: int
+    wander: list[Wander]
+
+
+class Meter(Reply):
+    """`received` is the share of the samples that it was in."""
+
+    id: str
+    bus: str
+    device: str
+    last_seen: float | None
+    received: float | None
+    channels: list[Channel]
+    clock: Clock | None
+    problems: list[Problem]
+
+
+class Meters(Reply):
+    """`transformer_class` is what the samples show for the meters that declare none."""
+
+    meters: list[Meter]
+    transformer_class: float | None
+
+
 class Event(Reply):
     """Something that happened at `t`, and was proved by the sample at `detected_t`."""
 
@@ -91,7 +150,10 @@ class Event(Reply):
     detected_t: float
     from_bus: str | None = Field(None, alias="from")
     to_bus: str | None = Field(None, alias="to")
+    element: str | None = None
+    meter: str | None = None
     bus: str | None = None
+    detail: str | None = None
     before: Any = None
     after: Any = None
 

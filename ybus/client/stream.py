@@ -4,6 +4,7 @@ import json
 import socket
 from contextlib import ExitStack
 from typing import Self
+from urllib.parse import urlencode
 
 import httpx
 from numpy.typing import ArrayLike
@@ -11,18 +12,21 @@ from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
 from ybus.client.connection import LOOPBACK_HOSTS, ClientError, Connection, patiently
-from ybus.client.encoding import as_batch, binary_rows, json_samples
+from ybus.client.encoding import as_batch, binary_rows, row_widths
 from ybus.client.replies import Ack
 
 
 class Stream:
     """Sends one message at a time. One that is not acknowledged is sent again, on a new socket if need be."""
 
-    def __init__(self, connection: Connection, path: str, patience: float) -> None:
+    def __init__(self, connection: Connection, path: str, patience: float, share: dict[str, list[str]]) -> None:
+        if share.get("meters") == []:
+            raise ValueError("meters is empty; leave it out to send whole samples")
         self._connection, self._path, self._patience = connection, path, patience
         self._socket: ClientConnection | None = None
         self._open = ExitStack()
-        self._node_count: int | None = None
+        self._share = share
+        self._widths: dict[str, int] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -34,19 +38,16 @@ class Stream:
         self._socket = None
         self._open.close()
 
-    def send(self, t: ArrayLike, v: ArrayLike, i: ArrayLike) -> Ack:
+    def send(self, t: ArrayLike, v: ArrayLike | None = None, i: ArrayLike | None = None) -> Ack:
         """Like `Client.send`, as one message of at most 16 MiB."""
         times, batch = as_batch(t, v, i)
-        width = batch["v"].shape[1]
-        # As in `Client.send`, JSON first lets the service check the width.
-        message = (
-            binary_rows(times, **batch) if width == self._node_count else json_samples(times, batch, None).decode()
-        )
-        ack = patiently(lambda: self._exchange(message), self._patience)
-        self._node_count = width
-        return ack
+        if (widths := row_widths(batch)) != self._widths:
+            self.close()
+            self._widths = widths
+        message = binary_rows(times, batch)
+        return patiently(lambda: self._exchange(message), self._patience)
 
-    def _exchange(self, message: str | bytes) -> Ack:
+    def _exchange(self, message: bytes) -> Ack:
         try:
             self._socket = self._socket or self._connect()
             self._socket.send(message)
@@ -73,7 +74,8 @@ class Stream:
             # With a socket of our own, no proxy from the environment is tried.
             direct = socket.create_connection((url.host, url.port or (443 if url.scheme == "https" else 80)), timeout)
             direct.settimeout(None)
-        address = "ws" + str(url).removeprefix("http").rstrip("/") + self._path
+        query = urlencode({**self._share, **self._widths}, doseq=True)
+        address = f"ws{str(url).removeprefix('http').rstrip('/')}{self._path}?{query}"
         headers = self._connection.headers
         return self._open.enter_context(
             connect(address, sock=direct, additional_headers=headers, open_timeout=timeout, compression=None)

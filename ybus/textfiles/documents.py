@@ -13,7 +13,9 @@ from ybus.textfiles.decoding import fold, quoted, read_text
 if TYPE_CHECKING:
     from service.feeder.definition import FeederDefinition
 
-_KEYWORD_FIELDS = frozenset({"units", "kind", "meter", "phases", "current", "control", "method", "structure"})
+_KEYWORD_FIELDS = frozenset(
+    {"units", "kind", "meter", "phases", "current", "control", "method", "structure", "measures", "voltage"}
+)
 _SLIPS = (
     (r"^\s*```", "remove the code fence"),
     (r"^\s*(//|/\*)", "remove the comment"),

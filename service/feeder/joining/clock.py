@@ -8,6 +8,7 @@ import numpy as np
 
 from estimator.arrays import IntArray
 from service.feeder.joining.masks import Mask, mask_of, members
+from service.feeder.joining.renumbering import Renumbering
 
 # Times agree within 1 ms. The extra microsecond covers the rounding of epoch seconds.
 TOLERANCE = 1.001e-3
@@ -38,9 +39,9 @@ class _Stall:
 class FeederClock:
     """A meter's own clock is the stamp it sent last, not its highest, so that one wild stamp is not a lasting vote."""
 
-    def __init__(self, buses: int, live: Mask, wait: float) -> None:
+    def __init__(self, meters: int, live: Mask, wait: float) -> None:
         self.now = -inf
-        self.stamps = np.full(buses, -inf)
+        self.stamps = np.full(meters, -inf)
         self.earliest = self.latest = -inf
         self.fast: Mask = 0
         self._beyond: Mask = 0
@@ -53,6 +54,10 @@ class FeederClock:
         self._quorum = live.bit_count() // 2 + 1
         self._everyone_is_live = len(self._live_indices) == len(self.stamps)
         self._move_to(self._majority())
+
+    def renumber(self, meters: Renumbering, live: Mask, wait: float) -> None:
+        self.stamps = meters.array(self.stamps, -inf)
+        self.configure(live, wait)
 
     def report(self, t: float, meters: Mask, indices: IntArray | int) -> bool:
         """Notes that these meters have sent `t`. True if the feeder's time moved, or a minority may now take over."""

@@ -1,29 +1,29 @@
 """What the joining has to tell an operator, so that estimation never stalls without a word."""
 
-from datetime import UTC, datetime
 from math import inf
 
 from estimator.results import Problem
 from service.feeder.joining.joiner import Joiner
 from service.feeder.joining.masks import Mask, members
-from service.feeder.parsing import quoted
+from service.feeder.parsing import moment, quoted
 
 # One or two are an old request retried; more are a stream.
 _LATE_STREAM = 3
-_NAMED_BUSES = 5
+_MOST_NAMED = 5
 
 
 def last_seen(joiner: Joiner) -> dict[str, float | None]:
-    """Each bus's newest stamp, or its latest if the newest was wild. None if it has sent nothing."""
+    """Each meter's newest stamp, or its latest if the newest was wild. None if it has sent nothing."""
     seen: dict[str, float | None] = {}
     stamps = zip(joiner.meters.seen.tolist(), joiner.clock.stamps.tolist(), strict=True)
-    for bus, (newest, latest) in zip(joiner.meters.channels.columns_of, stamps, strict=True):
-        seen[bus] = None if newest == -inf else latest if newest > joiner.clock.latest and latest > -inf else newest
+    for meter, (newest, latest) in zip(joiner.meters.channels.meters, stamps, strict=True):
+        wild = newest > joiner.clock.latest and latest > -inf
+        seen[meter.id] = None if newest == -inf else latest if wild else newest
     return seen
 
 
 def problems(joiner: Joiner, *, needs_every_meter: bool) -> list[Problem]:
-    found = [_silent(joiner, bus, needs_every_meter) for bus in sorted(joiner.meters.silent_since)]
+    found = [_silent(joiner, index, needs_every_meter) for index in sorted(joiner.meters.silent_since)]
     clock = joiner.clock
     if clock.stalled and (stopped := clock.live & ~clock.running):
         detail = (
@@ -34,7 +34,7 @@ def problems(joiner: Joiner, *, needs_every_meter: bool) -> list[Problem]:
     if joiner.late_in_a_row >= _LATE_STREAM:
         detail = (
             f"the last {joiner.late_in_a_row:,} samples or shares came too late for the feeder's time, "
-            f"{_moment(clock.now)}, and were not used; to replay older data, declare the feeder with ?reset=true"
+            f"{moment(clock.now)}, and were not used; to replay older data, declare the feeder with ?reset=true"
         )
         found.append(Problem("samples_late", detail))
     return found
@@ -42,12 +42,13 @@ def problems(joiner: Joiner, *, needs_every_meter: bool) -> list[Problem]:
 
 def _silent(joiner: Joiner, index: int, needs_every_meter: bool) -> Problem:
     meters, clock = joiner.meters, joiner.clock
-    bus, since = meters.channels.meters[index].id, _moment(meters.silent_since[index])
+    meter, listed, since = meters.channels.meters[index], meters.channels.listed, moment(meters.silent_since[index])
     if meters.live >> index & 1:
         dead = members(meters.silent & meters.channels_of(1 << index))
         detail = f"has sent no {' and no '.join(meters.channels.quantity(channel) for channel in dead)} since {since}"
     elif meters.seen[index] == -inf:
-        detail = 'has never sent a reading; connect it, or declare the bus with meter "none"'
+        remedy = 'take it out of "meters"' if listed else 'declare the bus with meter "none"'
+        detail = f"has never sent a reading; connect it, or {remedy}"
     elif meters.unjoined >> index & 1:
         offset = float(clock.stamps[index]) - clock.now
         if abs(offset) <= clock.wait:
@@ -60,17 +61,12 @@ def _silent(joiner: Joiner, index: int, needs_every_meter: bool) -> Problem:
     else:
         detail = f"has sent nothing since {since}"
     effect = "This feeder needs every meter, so learning has stopped" if needs_every_meter else "The others still count"
-    return Problem("meter_silent", f"the meter at bus {quoted(bus)} {detail}. {effect}", bus)
+    name = f"meter {quoted(meter.id)}" if listed else f"the meter at bus {quoted(meter.bus)}"
+    return Problem("meter_silent", f"{name} {detail}. {effect}", meter.bus, meter.id)
 
 
 def _named(joiner: Joiner, meters: Mask) -> str:
-    names = [quoted(joiner.meters.channels.meters[bus].id) for bus in members(meters)]
-    more = f" and {len(names) - _NAMED_BUSES} more" if len(names) > _NAMED_BUSES else ""
-    return f"{'bus' if len(names) == 1 else 'buses'} {', '.join(names[:_NAMED_BUSES])}{more}"
-
-
-def _moment(t: float) -> str:
-    try:
-        return datetime.fromtimestamp(t, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
-    except (OverflowError, ValueError, OSError):
-        return f"t = {t:g}"
+    names = [quoted(joiner.meters.channels.meters[index].id) for index in members(meters)]
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    one, many = ("meter", "meters") if joiner.meters.channels.listed else ("bus", "buses")
+    return f"{one if len(names) == 1 else many} {', '.join(names[:_MOST_NAMED])}{more}"

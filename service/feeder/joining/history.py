@@ -10,6 +10,7 @@ import numpy as np
 from estimator.arrays import RealArray
 from service.feeder.joining.clock import TOLERANCE
 from service.feeder.joining.masks import Mask
+from service.feeder.joining.renumbering import Renumbering
 from service.limits import REMEMBERED_SAMPLES
 
 
@@ -39,6 +40,10 @@ class History:
         if place < len(self._times) and self._times[place] <= t + TOLERANCE:
             return self._channels[place]
         return 0 if place == 0 and len(self._times) == REMEMBERED_SAMPLES else None
+
+    def renumber(self, columns: Renumbering) -> None:
+        moved = {channels: columns.mask(channels) for channels in set(self._channels)}
+        self._channels = [moved[channels] for channels in self._channels]
 
     def to_state(self) -> tuple[RealArray, list[Any]]:
         runs = [(channels, len(list(run))) for channels, run in groupby(self._channels)]

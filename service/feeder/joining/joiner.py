@@ -14,6 +14,7 @@ from service.feeder.joining.clock import TOLERANCE, FeederClock
 from service.feeder.joining.history import History
 from service.feeder.joining.masks import Mask, members
 from service.feeder.joining.meters import Coverage, MeterEvent, Meters
+from service.feeder.joining.renumbering import Renumbering
 from service.feeder.joining.waiting import MISSING, Sample, Waiting
 
 # Shares placed between two writes of the table. Each may open a row, so this bounds the table too.
@@ -22,7 +23,7 @@ _CHUNK = 2048
 
 @dataclass(frozen=True)
 class Run:
-    """Samples in order: a row of 2n channels each, NaN where missing. A `straggler` is older than one before it."""
+    """Samples in order: a row of channels each, NaN where missing. A `straggler` is older than one before it."""
 
     t: RealArray
     values: ComplexArray
@@ -79,12 +80,18 @@ class Joiner:
         return self._collect()
 
     def redefine(self, channels: Channels, wait: float) -> Iterator[Run | MeterEvent]:
-        """The nodes are the same, but their meters may differ."""
+        """Whatever is known of a meter that stays is kept, and so are its readings in the samples that wait."""
+        before = self.meters.channels
+        columns, meters = Renumbering.of_channels(before, channels), Renumbering.of_meters(before, channels)
         t, values = self.waiting.to_state()
-        self.meters.declare(channels)
-        self._missed = (self._missed[0] & self.meters.live_channels, self._missed[1])
-        self._refill(t, ~np.isnan(values) & channels.metered, values[~np.isnan(values) & channels.metered])
-        self.clock.configure(self.meters.live, wait)
+        values = columns.array(values, MISSING)
+        self.meters.redeclare(channels, columns, meters)
+        self.history.renumber(columns)
+        self._missed = (columns.mask(self._missed[0]) & self.meters.live_channels, self._missed[1])
+        self._fast = meters.mask(self._fast)
+        present = ~np.isnan(values) & channels.metered
+        self._refill(t, present, values[present])
+        self.clock.renumber(meters, self.meters.live, wait)
         self._release()
         return self._collect()
 

@@ -1,4 +1,4 @@
-"""Which meters are live and which are silent. A meter is all the metered channels of one bus."""
+"""Which meters are live and which are silent."""
 
 from dataclasses import dataclass
 from math import inf
@@ -7,8 +7,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from estimator.arrays import IntArray
+from estimator.network import Meter
 from service.feeder.channels import Channels
 from service.feeder.joining.masks import Mask, mask_of, members
+from service.feeder.joining.renumbering import Renumbering
 
 _CACHED_LAYOUTS = 4096
 
@@ -16,6 +18,7 @@ _CACHED_LAYOUTS = 4096
 @dataclass(frozen=True)
 class MeterEvent:
     kind: Literal["meter_silent", "meter_back"]
+    meter: str
     bus: str
     t: float
     detected_t: float
@@ -30,7 +33,7 @@ class Coverage(NamedTuple):
 
 
 class Meters:
-    """Silence is kept by channel, so that one dead phase is not waited for either. Events are by bus."""
+    """Silence is kept by channel, so that one dead phase is not waited for either. Events are by meter."""
 
     def __init__(self, channels: Channels) -> None:
         self.seen = np.full(len(channels.meters), -inf)
@@ -38,16 +41,24 @@ class Meters:
         # Meters whose shares have been thrown away since they were last part of a sample.
         self.unjoined: Mask = 0
         self.silent: Mask = 0
-        self.declare(channels)
+        self._declare(channels, silent=0)
 
-    def declare(self, channels: Channels) -> None:
+    def redeclare(self, channels: Channels, columns: Renumbering, meters: Renumbering) -> None:
+        """A meter keeps its past by its id. A new one is waited for."""
+        places = dict(zip(meters.old.tolist(), meters.new.tolist(), strict=True))
+        self.seen, self.unjoined = meters.array(self.seen, -inf), meters.mask(self.unjoined)
+        self.silent_since = {places[meter]: t for meter, t in self.silent_since.items() if meter in places}
+        still_silent = mask_of(np.isin(channels.meter_of, list(self.silent_since)))
+        self._declare(channels, silent=columns.mask(self.silent) & still_silent)
+
+    def _declare(self, channels: Channels, silent: Mask) -> None:
         self.channels = channels
         self.metered = mask_of(channels.metered)
-        self._of_bus = [0] * len(channels.meters)
+        self._of_meter = [0] * len(channels.meters)
         for channel in members(self.metered).tolist():
-            self._of_bus[channels.meter_of[channel]] |= 1 << channel
+            self._of_meter[channels.meter_of[channel]] |= 1 << channel
         self._coverages: dict[bytes, Coverage] = {}
-        self._set_silent(self.silent & self.metered if self.metered & ~self.silent else 0)
+        self._set_silent(silent & self.metered if self.metered & ~silent else 0)
 
     def coverage(self, layout: IntArray) -> Coverage:
         if (known := self._coverages.get(key := layout.tobytes())) is None:
@@ -62,22 +73,22 @@ class Meters:
 
     def owning(self, channels: Mask) -> Mask:
         """The meters that have any of these channels."""
-        return sum(1 << bus for bus, own in enumerate(self._of_bus) if own & channels)
+        return sum(1 << meter for meter, own in enumerate(self._of_meter) if own & channels)
 
     def channels_of(self, meters: Mask) -> Mask:
-        return sum(self._of_bus[bus] for bus in members(meters))
+        return sum(self._of_meter[meter] for meter in members(meters))
 
     def silence(self, channels: Mask, since: float, now: float) -> list[MeterEvent]:
         fallen = members(self.owning(channels) & ~self.owning(self.silent)).tolist()
         self.silent_since |= dict.fromkeys(fallen, since)
         self._set_silent(self.silent | channels)
-        return [MeterEvent("meter_silent", self.channels.meters[bus].id, since, now) for bus in fallen]
+        return [MeterEvent("meter_silent", meter.id, meter.bus, since, now) for meter in self._declared(fallen)]
 
     def revive(self, channels: Mask, t: float, now: float) -> list[MeterEvent]:
         before = self.owning(self.silent)
         self._set_silent(self.silent & ~channels)
-        back = members(before & ~self.owning(self.silent))
-        return [MeterEvent("meter_back", self.channels.meters[bus].id, t, now) for bus in back]
+        back = members(before & ~self.owning(self.silent)).tolist()
+        return [MeterEvent("meter_back", meter.id, meter.bus, t, now) for meter in self._declared(back)]
 
     def to_state(self) -> dict[str, Any]:
         since = sorted(self.silent_since.items())
@@ -87,8 +98,11 @@ class Meters:
         self.seen[:], self.silent_since, self.unjoined = state["seen"], dict(state["since"]), state["unjoined"]
         self._set_silent(state["silent"])
 
+    def _declared(self, indices: list[int]) -> list[Meter]:
+        return [self.channels.meters[index] for index in indices]
+
     def _set_silent(self, silent: Mask) -> None:
         self.silent = silent
         self.live_channels: Mask = self.metered & ~silent
         self.live: Mask = self.owning(self.live_channels)
-        self.silent_since = {bus: t for bus, t in self.silent_since.items() if self._of_bus[bus] & silent}
+        self.silent_since = {meter: t for meter, t in self.silent_since.items() if self._of_meter[meter] & silent}

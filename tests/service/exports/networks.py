@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from estimator.network.windings import VectorGroup
 from estimator.results import Estimate, LineEstimate, Measured
 from service.exports import export_model
 from service.feeder import reporting
@@ -56,6 +57,10 @@ def published(names=None, phases=None, shunts=False, states=None, **settings):
     for name, sign in zip(names[2:] if shunts else [], [1, -1, 1], strict=False):
         nodes = network.bus_nodes(name)
         y[np.ix_(nodes, nodes)] += 0.1 * (symmetric(len(nodes)) if sign > 0 else symmetric(len(nodes)).conj())
+    return replies_for(definition, y, found)
+
+
+def replies_for(definition, y, found):
     estimate, progress = Estimate(y, "settled", (), 0.001, tuple(found)), {"samples": 100, "t": 1.0}
     replies = (reporting.admittance(definition, estimate), reporting.topology(definition, estimate, []))
     return y, definition, *(json.loads(encode(reply | progress)) for reply in replies)
@@ -65,3 +70,29 @@ def exported(directory, format, network):
     export = export_model(format, "7 north.east", *network[1:])
     (directory / export.filename).write_bytes(export.content)
     return directory / export.filename
+
+
+def substation(connection, phases=None, states=("closed", "closed"), step_up=False):
+    """Two cables with charging, and then two transformers, each pair in parallel."""
+    rng, size = np.random.default_rng(2), len(phases or "a")
+    levels = {"grid": 11, "yard": 11, "lv": 33 if step_up else 0.4}
+    buses = [{"id": name, "phases": phases, "base_kv": kv} for name, kv in levels.items()]
+    buses[0]["kind"] = "slack"
+    lines = [{"id": "cable.1", "from": "grid", "to": "yard", "i_max": 100}]
+    lines += [{"id": "CABLE 1", "from": "yard", "to": "grid", "i_max": 200}]
+    lines += [{"id": name, "from": "yard", "to": "lv", "connection": connection} for name in ("t1", "t2")]
+    definition = validate_definition({"units": "si", "base_mva": 5, "base_kv": 11, "buses": buses, "lines": lines})
+    network = definition.network()
+    y, found = np.zeros((3 * size, 3 * size), complex), []
+    for line, state in zip(network.lines, ["closed", "closed", *states], strict=True):
+        mutual = rng.uniform(0.1, 0.2, (size, size))
+        z = (mutual + mutual.T + np.eye(size)) * (0.01 + 0.03j)
+        series, nodes = np.linalg.inv(z) * (state == "closed"), np.concatenate(network.line_nodes(line))
+        charging = (np.eye(size) - (mutual + mutual.T) / 4) * (1e-4 + 0.02j) * (line.id != "t2")
+        first, second = VectorGroup.parse(line.connection or "YNyn0").turns(size)
+        turns = np.hstack([first, -second])
+        y[np.ix_(nodes, nodes)] += turns.conj().T @ series @ turns + np.kron(np.eye(2), charging / 2)
+        exact = [Measured(value, 0 * z.real, 0 * z.real) for value in (series, z, charging)]
+        ends = (line.from_bus, line.to_bus, network.line_phases(line))
+        found.append(LineEstimate(*ends, state, *exact[:2], True, id=line.id, charging=exact[2]))
+    return replies_for(definition, y, found)

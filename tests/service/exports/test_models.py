@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from service.errors import ServiceError
-from tests.service.exports.networks import AWKWARD_NAMES, exported, published
+from tests.service.exports.networks import AWKWARD_NAMES, exported, published, substation
 
 SI = {"units": "si", "base_mva": 5, "base_kv": 11}
 BALANCED = {"bare": {}, "si": SI, "shunts": SI | {"shunts": True}, "names": {"names": AWKWARD_NAMES}}
@@ -21,6 +21,17 @@ def pandapower_admittance(net):
     return net._ppc["internal"]["Ybus"].toarray()[np.ix_(order, order)]
 
 
+def matpower_admittance(path):
+    from matpowercaseframes import CaseFrames
+    from pandapower.pypower.makeYbus import makeYbus
+
+    case = CaseFrames(str(path))
+    bus, branch = case.bus.to_numpy(float), np.pad(case.branch.to_numpy(float), ((0, 0), (0, 20)))
+    bus[:, 0] -= 1
+    branch[:, :2] -= 1
+    return case, makeYbus(case.baseMVA, bus, branch)[0].toarray()
+
+
 def opendss_admittance(path, definition):
     """Per unit, in the feeder's order, without the sources and with any inner buses eliminated."""
     from opendssdirect import dss
@@ -29,7 +40,8 @@ def opendss_admittance(path, definition):
     dss.Solution.Solve()
     assert dss.Solution.Converged()
     assert dss.Loads.Count() == 0
-    assert np.allclose(dss.Circuit.AllBusMagPu(), 1, atol=0.05)
+    phases = [not node.endswith(".4") for node in dss.Circuit.AllNodeNames()]
+    assert np.allclose(np.compress(phases, dss.Circuit.AllBusMagPu()), 1, atol=0.05)
     names = [name.lower() for name in dss.Circuit.YNodeOrder()]
     y = np.zeros((len(names), len(names)), complex)
     for element in dss.Circuit.AllElementNames():
@@ -72,15 +84,9 @@ def test_a_pandapower_export_can_be_given_loads_and_limits(tmp_path):
 
 @pytest.mark.parametrize("case", BALANCED)
 def test_matpower_holds_our_admittance(tmp_path, case):
-    from matpowercaseframes import CaseFrames
-    from pandapower.pypower.makeYbus import makeYbus
-
     network = published(**BALANCED[case])
-    case = CaseFrames(str(exported(tmp_path, "matpower", network)))
-    bus, branch = case.bus.to_numpy(float), np.pad(case.branch.to_numpy(float), ((0, 0), (0, 20)))
-    bus[:, 0] -= 1
-    branch[:, :2] -= 1
-    assert np.allclose(makeYbus(case.baseMVA, bus, branch)[0].toarray(), network[0], rtol=1e-9, atol=1e-9)
+    case, found = matpower_admittance(exported(tmp_path, "matpower", network))
+    assert np.allclose(found, network[0], rtol=1e-9, atol=1e-9)
     names = [name.encode("raw_unicode_escape").decode("unicode_escape") for name in case.bus_name]
     assert names == [bus.id for bus in network[1].buses]
 
@@ -91,6 +97,51 @@ def test_opendss_builds_our_admittance(tmp_path, case):
     expected = np.kron(network[0], np.eye(3)) if case in BALANCED else network[0]
     found = opendss_admittance(exported(tmp_path, "opendss", network), network[1])
     assert np.allclose(found, expected, rtol=1e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("step_up", [False, True])
+@pytest.mark.parametrize("connection", ["Dyn5", "YNd11"])
+def test_balanced_formats_hold_parallel_lines_charging_and_phase_shifts(tmp_path, connection, step_up):
+    import pandapower
+
+    network = substation(connection, step_up=step_up)
+    net = pandapower.from_json(str(exported(tmp_path, "pandapower", network)))
+    assert np.allclose(pandapower_admittance(net), network[0], rtol=1e-9, atol=1e-9)
+    assert (net.line.name.tolist(), net.trafo.name.tolist()) == (["cable.1", "CABLE 1"], ["t1", "t2"])
+    assert net.line.max_i_ka.tolist() == pytest.approx([0.1, 0.2])
+    assert (net.line.c_nf_per_km > 0).all()
+    assert net.res_bus.va_degree[2] == pytest.approx({"Dyn5": -150, "YNd11": 30}[connection], abs=0.1)
+    case, found = matpower_admittance(exported(tmp_path, "matpower", network))
+    assert np.allclose(found, network[0], rtol=1e-9, atol=1e-9)
+    assert list(case.branch_name) == ["cable.1", "CABLE 1", "t1", "t2"]
+    positive = np.kron(np.eye(3), np.exp(-2j * np.pi / 3 * np.arange(3))[:, None] / np.sqrt(3))
+    found = opendss_admittance(exported(tmp_path, "opendss", network), network[1])
+    assert np.allclose(positive.conj().T @ found @ positive, network[0], rtol=1e-7, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "connection", ["Dyn1", "Dyn5", "Dyn11", "YNd1", "YNd7", "YNyn0", "YNyn6", "YNyn4", "Dd0", "Yy6", "Yd5", "Yzn11"]
+)
+def test_opendss_builds_each_vector_group(tmp_path, connection):
+    network = substation(connection, "abc")
+    found = opendss_admittance(exported(tmp_path, "opendss", network), network[1])
+    assert np.allclose(found, network[0], rtol=1e-7, atol=1e-5)
+
+
+def test_one_of_two_parallel_lines_may_be_open(tmp_path):
+    network = substation("Dyn1", states=("closed", "open"))
+    case, found = matpower_admittance(exported(tmp_path, "matpower", network))
+    assert np.allclose(found, network[0], rtol=1e-9, atol=1e-9)
+    assert case.branch.BR_STATUS.tolist() == [1, 1, 1, 0]
+
+
+def test_what_cannot_be_written_truly_is_refused(tmp_path):
+    with pytest.raises(ServiceError, match='no zigzag winding, which line "t1" needs'):
+        exported(tmp_path, "opendss", substation("Dzn0", "abc"))
+    network = substation("Dyn1")
+    network[3]["lines"][0]["g"] *= 2
+    with pytest.raises(ServiceError, match='between buses "grid" and "yard" do not add up'):
+        exported(tmp_path, "matpower", network)
 
 
 @pytest.mark.parametrize(("format", "comment"), [("matpower", "%"), ("opendss", "!")])

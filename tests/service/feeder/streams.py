@@ -55,7 +55,7 @@ def decode(samples, definition, now=NOW):
 
 
 def table(decoded, definition):
-    """An entry as times, and rows of 2n channels."""
+    """An entry as times, and rows of all the channels."""
     batch = Batch.from_entry(decoded.entry)
     rows = np.full((len(batch.t), definition.channels.count), np.nan, complex)
     rows[np.repeat(np.arange(len(batch.t)), batch.sizes), batch.channels] = batch.values
@@ -65,8 +65,8 @@ def table(decoded, definition):
 class Join:
     """A joiner, and everything that has come out of it."""
 
-    def __init__(self, count=5, **settings):
-        self.definition = chain(count, **settings)
+    def __init__(self, count=5, definition=None, **settings):
+        self.definition = definition or chain(count, **settings)
         self.joiner = Joiner(self.definition.channels, self.definition.wait)
         self.seconds, self.rows, self.stragglers, self.events = [], [], [], []
 
@@ -78,7 +78,7 @@ class Join:
     def keep(self, output):
         for item in output:
             if isinstance(item, MeterEvent):
-                self.events.append((item.kind, item.bus, item.t - START, item.detected_t - START, len(self.seconds)))
+                self.events.append((item.kind, item.meter, item.t - START, item.detected_t - START, len(self.seconds)))
             else:
                 self.seconds += (item.t - START).tolist()
                 self.rows += list(item.values)

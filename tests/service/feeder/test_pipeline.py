@@ -15,7 +15,13 @@ from tests.service.feeder.streams import NOW, START, chain, decode
 
 GRID = grid_d()
 TRIP = 300
-READS = {"admittance": "Admittance", "topology": "Topology", "state": "State", "counters": "Counters"}
+READS = {
+    "admittance": "Admittance",
+    "topology": "Topology",
+    "state": "State",
+    "counters": "Counters",
+    "meters": "Meters",
+}
 
 
 def pipeline_of(grid=GRID, meters=None, **settings):
@@ -167,6 +173,16 @@ def test_a_bad_row_in_a_recording_is_refused_by_its_time():
         Pipeline(chain(2)).take_rows([START, START + 1], np.ones((2, 2)), [[1, 1], [1, np.inf]])
 
 
+def test_arrays_may_be_in_any_order_in_memory(trip):
+    t, v, i = (array[:100] for array in trip)
+    plain, strided = pipeline_of(), pipeline_of()
+    plain.take_rows(t, v, i)
+    strided.take_rows(np.repeat(t, 2)[::2], np.asfortranarray(v), np.asfortranarray(i[::-1])[::-1])
+    assert (strided.samples, gap(strided, plain)) == (100, 0)
+    with pytest.raises(ServiceError, match="v and i need shapes"):
+        plain.take_rows(t, v[:, 1:], np.hstack([v[:, :1], i]))
+
+
 def test_a_sample_on_a_boundary_belongs_to_the_later_round():
     pipeline, rounds = Pipeline(chain(2, design={"period": 0.1})), []
     for tenth in range(10):
@@ -194,6 +210,6 @@ def test_any_damage_to_a_stored_state_is_noticed():
 
 def test_a_newer_format_is_refused_by_name():
     stored = Pipeline(chain()).dump()
-    with pytest.raises(UnreadableState, match="format 2") as raised:
-        Pipeline.load(stored[:8] + b"\2" + stored[9:])
+    with pytest.raises(UnreadableState, match="format 9") as raised:
+        Pipeline.load(stored[:8] + b"\x09" + stored[9:])
     assert raised.value.code == "state_too_new"

@@ -109,3 +109,12 @@ def test_unknown_routes_and_methods_get_problem_documents(http):
     assert reply.headers["allow"] == "GET, PUT, DELETE"
     assert reply.json()["detail"] == "this route does not take POST, only GET, PUT, DELETE"
     assert "no such route" in http.get("/v1/feeders/north/").json()["detail"]
+
+
+def test_an_implausible_definition_is_accepted_with_warnings_and_its_reply_can_be_declared(http, feeder):
+    assert "warnings" not in http.put(feeder.path, json=feeder.definition).json()
+    feeder.definition["lines"][0] |= {"r": -0.1, "x": 0.1}
+    reply = http.put(feeder.path, json=feeder.definition).raise_for_status().json()
+    assert [warning["code"] for warning in reply["warnings"]] == ["negative_resistance"]
+    assert http.put(feeder.path, json=reply).json() == reply
+    assert "warnings" not in http.get(feeder.path).json()

@@ -27,7 +27,7 @@ WHO_MAY = {
     ("POST", f"{FEEDER}/setpoints/resume"): OPERATOR,
     **{
         ("GET", f"{FEEDER}/{route}"): OPERATOR
-        for route in ("admittance", "topology", "events", "counters", "history", "state", "model")
+        for route in ("admittance", "topology", "meters", "events", "counters", "history", "state", "model")
     },
 }
 

@@ -158,3 +158,12 @@ def test_metrics_agree_with_the_replies(http, switched):
     assert found[f"ybus_feeder_status {topology['status']}"] == 1
     assert found["ybus_solve_seconds_count publish"] >= 4
     assert found["ybus_solve_seconds_sum absorb"] > 0
+
+
+def test_meters_are_served_though_the_first_release_published_none(shared_service, feeder):
+    feeder.send(50)
+    published = feeder.read("meters")
+    assert [meter["id"] for meter in published["meters"]] == [bus["id"] for bus in feeder.definition["buses"]]
+    assert shared_service.redis().hdel(f"ybus:{{{feeder.name}}}:results", "meters") == 1
+    derived = feeder.read("meters", fresh=False)
+    assert (derived["samples"], len(derived["meters"])) == (50, len(published["meters"]))

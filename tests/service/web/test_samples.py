@@ -1,5 +1,6 @@
 import json
 import socket
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -108,3 +109,26 @@ def test_rows_without_their_content_type_and_csv_are_told_the_remedy(http, feede
     assert "Content-Type: application/octet-stream" in detail(rows(feeder.simulation.run(2)))
     assert "`ybus send`" in detail(b"time,bus,v_mag,v_deg")
     assert "Content-Type" not in detail(b'{"samples": [')
+
+
+def test_rows_may_be_the_shares_of_named_meters(http, feeder):
+    run, ids = feeder.simulation.run(5), [bus["id"] for bus in feeder.definition["buses"]]
+    first, rest = (replace(run, v=run.v[:, part].copy(), i=run.i[:, part].copy()) for part in ([1, 0], slice(2, None)))
+    reply = http.post(f"{feeder.path}/samples?meters={ids[1]},{ids[0]}", content=rows(first), headers=ROWS)
+    assert reply.json() == {"accepted": 5, "rejected": []}
+    with connect(f"{feeder.stream_url()}?meters={','.join(ids[2:])}", proxy=None) as stream:
+        stream.send(rows(rest))
+        assert json.loads(stream.recv())["accepted"] == 5
+    assert [feeder.read("counters")[name] for name in ("samples", "merged")] == [5, 5]
+
+
+@pytest.mark.parametrize(
+    ("query", "code"),
+    [("meters=nobody", "unknown_meter"), ("meter=1", "invalid_parameter"), ("voltages=-1", "invalid_parameter")],
+)
+def test_a_wrong_parameter_is_refused_on_both_transports(http, feeder, query, code):
+    body = rows(feeder.simulation.run(1))
+    assert problem(http.post(f"{feeder.path}/samples?{query}", content=body, headers=ROWS), 422) == code
+    with pytest.raises(InvalidStatus) as refusal:
+        connect(f"{feeder.stream_url()}?{query}", proxy=None)
+    assert json.loads(refusal.value.response.body)["code"] == code

@@ -77,7 +77,31 @@ def test_whole_samples_and_shares_give_the_true_matrix(client, feeder, simulatio
     assert GRID.relative_error(estimate.matrix) < 1e-3
 
 
-def test_rejections_are_numbered_within_the_call_however_it_is_split(client, feeder, simulation):
+def test_arrays_may_be_in_any_order_in_memory_and_shares_may_name_meters(client, feeder, simulation):
+    run, ids = simulation.run(60), [bus.id for bus in GRID.buses]
+    v, i = np.asfortranarray(run.v), np.asfortranarray(run.i)
+    client.send(feeder, run.t[:30], v[:30], i[:30])
+    client.send(feeder, run.t[30:40:2], v[30:40:2, 3::-1], i[30:40:2, 3::-1], meters=ids[3::-1])
+    with client.stream(feeder, meters=ids[4:]) as stream:
+        stream.send(run.t[30:40:2], v[30:40:2, 4:])
+        stream.send(run.t[30:40:2], i=i[30:40:2, 4:])
+    estimate = client.admittance(feeder, fresh=True)
+    assert estimate.samples == 35
+    assert GRID.relative_error(estimate.matrix) < 1e-2
+    assert client.meters(feeder).meters[-1].last_seen == run.t[38]
+
+
+def test_a_bus_with_no_meter_may_be_left_out_of_every_row(client, feeder, simulation):
+    definition = feeder_definition(GRID, paper_noise(GRID))
+    definition["buses"][4]["meter"] = "none"
+    assert client.declare(feeder, definition) == []
+    for run in simulation.batches(106, 53):
+        assert client.send(feeder, run.t, np.delete(run.v, 4, axis=1), np.delete(run.i, 4, axis=1)).accepted == 53
+    assert client.counters(feeder, fresh=True)["samples"] == 106
+
+
+def test_rejections_are_numbered_within_the_call_however_it_is_split(client, feeder, simulation, monkeypatch):
+    monkeypatch.setattr("ybus.client.client._PHASORS_PER_REQUEST", 16 * 27)
     samples = simulation.run(40)
     samples.v[:16, 0] = samples.v[30, 2] = np.inf
     samples.i[20, 3] = np.nan
