@@ -303,11 +303,12 @@ class FeederDefinition(_Declared):
             powers = bus.model_dump(include={"p_min", "p_max", "q_min", "q_max"}, exclude_none=True)
             given |= {name: power / (si.megawatts if si else 1) for name, power in powers.items()}
             buses[bus.id] = BusLimits(**{name: value for name, value in given.items() if value is not None})
-        currents = {
-            (line.from_bus, line.to_bus): line.i_max / (si.amps(line.from_bus) if si else 1)
-            for line in self.lines or ()
-            if line.i_max is not None
-        }
+        currents: dict[tuple[str, str], float] = {}
+        for line in self.lines or ():
+            if line.i_max is not None:
+                # Limits go by a line's ends, so parallel lines share the lowest of theirs.
+                ends, limit = (line.from_bus, line.to_bus), line.i_max / (si.amps(line.from_bus) if si else 1)
+                currents[ends] = min(limit, currents.get(ends, limit))
         return Limits(buses, currents, self.design.target_error)
 
     def conflict_with(self, old: "FeederDefinition") -> str | None:

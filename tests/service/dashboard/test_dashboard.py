@@ -62,13 +62,13 @@ def test_a_trip_raises_an_alarm_and_moves_nothing(page, declare):
     expect(page.get_by_role("alert")).to_contain_text(re.compile(r"Line .7. – .10. opened at 2026-01-01 00:10:00"))
     expect(line(page, 7, 10)).to_contain_text("OPEN")
     expect(page).to_have_title(re.compile("^Alarm"))
-    expect(page.locator("tbody tr").first).to_contain_text(re.compile(r"7. – .10.\s*Open"))
+    expect(page.locator(".lines tbody tr").first).to_contain_text(re.compile(r"7. – .10.\s*Open"))
     expect(panel(page, "Events").get_by_role("listitem")).to_have_count(1)
     assert len(before) == 13
     assert page.locator(".canvas .bus").evaluate_all(POSITIONS) == before
 
     first = feeder.http.get(f"{feeder.path}/topology?fresh=true").json()["lines"][0]
-    row = page.locator("tbody tr", has_text=re.compile(r"^.1. – .2."))
+    row = page.locator(".lines tbody tr", has_text=re.compile(r"^.1. – .2."))
     expect(row).to_contain_text(f"{first['r']:#.4g} ± ")
     expect(row).to_contain_text(f"{100 * first['record']['deviation']:#.2g}".rstrip(".") + " %")
     expect(panel(page, "Expected error").locator("canvas")).to_be_visible()
@@ -127,7 +127,16 @@ def test_names_are_shown_as_text(page, declare):
         f"{feeder.path}/samples", json={"samples": [{"t": t, "v": phasors, "i": phasors} for t in range(20)]}
     )
     page.goto(feeder.page)
-    for title in ("One-line diagram", "Events", "Problems", "Admittance", "Setpoints", "Lines", "Meters"):
+    for title in (
+        "One-line diagram",
+        "Events",
+        "Problems",
+        "Admittance",
+        "Setpoints",
+        "Lines",
+        "Meters",
+        "Meter accuracy",
+    ):
         expect(panel(page, title)).to_contain_text(MARKUP)
     expect(page.locator("main img")).to_have_count(0)
     assert page.evaluate("document.documentElement.scrollWidth") <= 1440
@@ -148,8 +157,8 @@ def test_123_buses_stay_readable_on_a_wall_and_on_a_phone(page, declare):
         assert overlap.sum() == 123
         assert (bottom - top).min() >= 12
     page.get_by_label("Find a bus").fill("123")
-    expect(page.locator("tbody tr")).to_have_count(1)
-    page.locator("tbody th").click()
+    expect(page.locator(".lines tbody tr")).to_have_count(1)
+    page.locator(".lines tbody th").click()
     page.locator(".canvas").evaluate("canvas => canvas.scrollIntoView({block: 'center'})")
     expect(page.locator(".line.selected .switch")).to_be_in_viewport()
 

@@ -1,6 +1,7 @@
 // The one-line diagram. A line's state shows in its stroke and its switch, as well as in its colour.
 
 import { useEffect, useMemo, useState } from "preact/hooks";
+import { measured, metersOf } from "./declared.js";
 import { lineKey, lineName } from "./format.js";
 import { arrange } from "./layout.js";
 import { Panel, html, useRemembered, useSize } from "./parts.js";
@@ -9,6 +10,7 @@ import { route } from "./routing.js";
 // In pixels. Below the least spacing the diagram scrolls, so that its text never shrinks.
 const MARGIN = { left: 64, right: 56, top: 42, bottom: 34 };
 const COLUMN = { least: 46, most: 190 };
+const TRANSFORMER_COLUMN = 76;
 const ROW = { least: 38, most: 110 };
 const LETTER = 7;
 const BAR_OVERHANG = 9;
@@ -41,7 +43,8 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
   const { places, columns, rows } = useMemo(() => arrange(buses, skeleton), [buses, skeleton.map(lineKey).join()]);
 
   const longest = Math.max(...buses.map((bus) => bus.id.length));
-  const least = clamp(LETTER * longest + 12, { least: COLUMN.least, most: 110 });
+  const narrowest = lines.some((line) => line.transformer) ? TRANSFORMER_COLUMN : COLUMN.least;
+  const least = clamp(LETTER * longest + 12, { least: narrowest, most: 110 });
   const dx = Math.floor(clamp((size.width - MARGIN.left - MARGIN.right) / columns, { ...COLUMN, least }));
   const dy = Math.floor(clamp((size.height - MARGIN.top - MARGIN.bottom) / (rows || 1), ROW));
   const width = columns * dx + MARGIN.left + MARGIN.right;
@@ -82,7 +85,7 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
   );
   const routes = useMemo(
     () => route(shown, bars, { width, height, pitch: dy }),
-    [places, dx, dy, shown.map(lineKey).join()],
+    [places, dx, dy, shown.map((line) => lineKey(line) + line.transformer).join()],
   );
   // Ties are drawn over the buses, with a gap in whatever they cross and a dot where they join.
   const drawLines = (wanted) =>
@@ -94,6 +97,13 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
         const onClick = () => select(key === selected ? null : key);
         return html`<${Line} key=${key} line=${line} marks=${marks} route=${routes.get(key)} onClick=${onClick} />`;
       });
+  const meters = metersOf(definition);
+  const drawBus = (bus) => {
+    const own = meters.filter((meter) => meter.bus === bus.id);
+    const silent = own.some((meter) => counters?.silent.includes(meter.id));
+    const metered = { ...bus, meter: measured(own) };
+    return html`<${Bus} key=${bus.id} bus=${metered} bar=${bars.get(bus.id)} letters=${letters} silent=${silent} />`;
+  };
   const tools =
     (width > size.width || height > size.height) &&
     html`<button aria-pressed=${whole} onClick=${() => showWhole(!whole)}>${whole ? "Full size" : "Fit all"}</button>`;
@@ -111,9 +121,7 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
           role="img"
           aria-label="Buses and lines. The table of lines gives the same states."
         >
-          ${drawLines((way) => !way.ends)}
-          ${buses.map((bus) => html`<${Bus} key=${bus.id} bus=${bus} bar=${bars.get(bus.id)} letters=${letters} silent=${counters?.silent.includes(bus.id)} />`)}
-          ${drawLines((way) => way.ends)}
+          ${drawLines((way) => !way.ends)} ${buses.map(drawBus)} ${drawLines((way) => way.ends)}
         </svg>
       </div>
       <${Legend} />
@@ -122,11 +130,12 @@ export function Diagram({ id, definition, topology, lines, alarmed, counters, se
 }
 
 const Line = ({ line, marks, route, onClick }) => html`
-  <g class="line ${line.state} ${marks}" data-from=${line.from} data-to=${line.to} onClick=${onClick}>
+  <g class="line ${line.state} ${marks}" data-from=${line.from} data-to=${line.to} data-id=${line.id} onClick=${onClick}>
     <title>${lineName(line)}${line.phases ? ` (${line.phases})` : ""}: ${line.state}</title>
     ${route.ends && html`<g class="gap"><path d=${route.path} pathLength="100" /></g>`}
     <path d=${route.path} />
     ${route.ends?.map(({ x, y }) => html`<circle class="joint" cx=${x} cy=${y} r="3.5" />`)}
+    ${route.windings && html`<${Windings} ...${route.windings} connection=${line.connection} />`}
     <g class="switch" transform="translate(${route.x} ${route.y})">
       <circle class="halo" r="17" />
       <${Switch} state=${line.state} />
@@ -141,6 +150,13 @@ const Switch = ({ state }) =>
     : state === "open"
       ? html`<rect class="mark" x="-6.5" y="-6.5" width="13" height="13" rx="2" />`
       : html`<rect class="mark" x="-5" y="-5" width="10" height="10" rx="2" />`;
+
+const Windings = ({ x, y, connection }) => html`
+  <g class="windings" transform="translate(${x} ${y})">
+    <circle cx="-5" r="8.5" /><circle cx="5" r="8.5" /><circle class="over" cx="-5" r="8.5" />
+    ${connection && html`<text y="-14">${connection}</text>`}
+  </g>
+`;
 
 const METER_WORDS = { both: "metered", voltage: "voltage meter only", current: "current meter only", none: "no meter" };
 const KIND_WORDS = { slack: "source", der: "DER", load: "load", junction: "junction" };
@@ -180,6 +196,7 @@ function Legend() {
     ["Closed", line("closed"), 36],
     ["Open", line("open"), 36],
     ["Unknown", line("unknown"), 36],
+    ["Transformer", html`<g class="line closed"><${Windings} x=${0} y=${0} /></g>`, 30],
     ["Metered bus", bus("meter-both"), 10],
     ["No meter", bus("meter-none"), 10],
     ["Only V or I", bus("meter-voltage", html`<${Partial} letter="V" />`), 18],

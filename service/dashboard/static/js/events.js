@@ -1,6 +1,6 @@
 // What has happened, and the alarm for what nobody has acknowledged yet.
 
-import { clock, day, duration, figures, lineName, moment, plural } from "./format.js";
+import { clock, day, duration, figures, lineName, moment, plural, sentence } from "./format.js";
 import { Banner, Blank, Icon, Panel, html } from "./parts.js";
 
 const KINDS = {
@@ -8,9 +8,13 @@ const KINDS = {
   line_closed: { tone: "busy", icon: "closed", title: (event) => `Line ${lineName(event)} closed` },
   line_changed: { tone: "warn", icon: "warn", title: (event) => `Line ${lineName(event)} changed its impedance` },
   change_unlocated: { tone: "warn", icon: "unknown", title: () => "The network changed" },
-  meter_silent: { tone: "warn", icon: "bad", title: (event) => `The meter at ${event.bus} fell silent` },
-  meter_back: { tone: "good", icon: "good", title: (event) => `The meter at ${event.bus} is back` },
+  meter_silent: { tone: "warn", icon: "bad", title: (event) => `${meterName(event)} fell silent` },
+  meter_back: { tone: "good", icon: "good", title: (event) => `${meterName(event)} is back` },
+  meter_clock: { tone: "warn", icon: "busy", title: (event) => `${meterName(event)} has stepped its clock` },
+  meter_faulty: { tone: "warn", icon: "warn", title: (event) => `${meterName(event)} is faulty` },
 };
+
+const meterName = ({ bus, meter = bus }) => (meter === bus ? `The meter at ${bus}` : `Meter ${meter} at ${bus}`);
 
 export const isChange = (event) => !event.kind.startsWith("meter_");
 
@@ -18,7 +22,7 @@ const size = (line, unit) =>
   line?.[`r${unit}`] == null ? null : Math.hypot(...[line[`r${unit}`], line[`x${unit}`]].flat(2));
 
 function particulars(event, si) {
-  const parts = [];
+  const parts = event.detail ? [sentence(event.detail)] : [];
   if (event.candidates?.length)
     parts.push(`It fits these lines equally: ${event.candidates.map(lineName).join(", ")}.`);
   else if (event.kind === "change_unlocated") parts.push("It fits no single line, so the network is being relearnt.");

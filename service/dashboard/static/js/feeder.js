@@ -1,7 +1,9 @@
 // One feeder's page: it reads the routes, and lays out the panels.
 
 import { useEffect, useState } from "preact/hooks";
+import { Accuracy } from "./accuracy.js";
 import { download, feederPath, useEvents, usePolled } from "./api.js";
+import { describer, metersOf } from "./declared.js";
 import { Diagram } from "./diagram.js";
 import { Alarm, Events, isChange } from "./events.js";
 import { clock, count, day, duration, lineKey, percent, plural, sentence, NOTHING } from "./format.js";
@@ -22,30 +24,37 @@ const EXPORTS = {
 };
 // Ŷ grows as the square of the nodes. Reading it less often holds the traffic to about this many entries a second.
 const ENTRIES_A_SECOND = 5000;
+const METERS_A_SECOND = 20;
 
 /** An event can be known before the topology that follows from it is published, and is shown at once. */
-function withSwitching(topology, events) {
+function withSwitching(lines, t, events) {
   const states = new Map();
-  for (const event of events.filter(({ detected_t }) => detected_t > topology.t)) {
+  for (const event of events.filter(({ detected_t }) => detected_t > t)) {
     const state = { line_opened: "open", line_closed: "closed" }[event.kind];
     if (state) states.set(lineKey(event), state);
   }
-  return topology.lines.map((line) => ({ ...line, state: states.get(lineKey(line)) ?? line.state }));
+  return lines.map((line) => ({ ...line, state: states.get(lineKey(line)) ?? line.state }));
 }
 
 export function Feeder({ summary, lost }) {
   const { id } = summary;
-  const events = useEvents(id);
-  const use = (route, every) => usePolled(feederPath(id, route), every, { nudge: events.at(-1)?.id });
+  const reported = useEvents(id);
+  const use = (route, every) => usePolled(feederPath(id, route), every, { nudge: reported.at(-1)?.id });
   const { data: definition } = use("", 5);
   const { data: topology, error } = use("/topology", 0.5);
   const { data: counters } = use("/counters", 1);
+  const { data: meters } = use("/meters", Math.max(2, summary.nodes / METERS_A_SECOND));
   const { data: setpoints } = use("/setpoints", 1);
   const { data: history } = use("/history", 2);
   const { data: admittance } = use("/admittance", Math.max(1, summary.nodes ** 2 / ENTRIES_A_SECOND));
   const [selected, select] = useState(null);
   const [refusal, setRefusal] = useState(null);
 
+  const described = definition ? describer(definition) : (line) => line;
+  const events = reported.map((event) => ({
+    ...described(event, event.element),
+    candidates: event.candidates?.map((line) => described(line, line.element)),
+  }));
   // By id and time, since a feeder that is declared again uses the same ids.
   const [seen, setSeen] = useRemembered(`ybus.acknowledged.${id}`, {});
   const alarms = events
@@ -82,7 +91,8 @@ export function Feeder({ summary, lost }) {
   `;
   if (!definition || !topology) return html`${banners}${!failure && !lost && html`<${Blank}>Loading…<//>`}`;
 
-  const lines = withSwitching(topology, events);
+  const published = topology.lines.map((line) => described(line, line.id));
+  const lines = withSwitching(published, topology.t, events);
   const alarmed = new Set(alarms.flatMap((event) => event.candidates ?? [event]).map(lineKey));
   const shared = { id, definition, topology, lines, alarmed, counters, selected, select };
   const save = ({ target }) => {
@@ -125,6 +135,7 @@ export function Feeder({ summary, lost }) {
       />
       <${Lines} ...${shared} />
       <${Meters} ...${shared} />
+      <${Accuracy} reply=${meters} />
     </div>
   `;
 }
@@ -139,7 +150,7 @@ function describe(definition, nodes) {
 
 function Figures({ definition, topology, lines, counters }) {
   const inState = (state) => lines.filter((line) => line.state === state).length;
-  const meters = definition.buses.filter((bus) => bus.meter !== "none");
+  const meters = metersOf(definition).filter((meter) => meter.measures !== "none");
   const reporting =
     counters && meters.filter(({ id }) => counters.last_seen[id] != null && !counters.silent.includes(id));
   const others = ["open", "unknown"].filter(inState).map((state) => `${inState(state)} ${state}`);

@@ -18,7 +18,15 @@ export function figures(value, digits = 3) {
   return text.replace(/^-/, "−");
 }
 
-export const percent = (share) => (share == null ? NOTHING : share >= 10 ? "> 1000 %" : `${figures(100 * share, 2)} %`);
+export const percent = (share, digits = 2) =>
+  share == null ? NOTHING : share >= 10 ? "> 1000 %" : `${figures(100 * share, digits)} %`;
+
+/** Both are rounded where the deviation has its second digit. */
+export function withDeviation(value, deviation) {
+  if (!deviation) return figures(value);
+  const decimals = Math.max(0, Math.min(9, 1 - Math.floor(Math.log10(deviation))));
+  return `${(Number(value.toFixed(decimals)) + 0).toFixed(decimals).replace(/^-/, "−")} ± ${deviation.toFixed(decimals)}`;
+}
 
 export const day = (t) => new Date(1000 * t).toISOString().slice(0, 10);
 
@@ -39,7 +47,12 @@ export const sentence = (text) => (text ? text[0].toUpperCase() + text.slice(1).
 export const words = (code) => code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
 
 // Isolated, so that a right-to-left name cannot reorder the words around it.
-export const lineName = (line) => `\u2068${line.from}\u2069 – \u2068${line.to}\u2069`;
+const isolated = (name) => `\u2068${name}\u2069`;
 
-/** The same for both directions of a line, whatever its buses are called. */
-export const lineKey = (line) => JSON.stringify([line.from, line.to].sort());
+export function lineName(line) {
+  const ends = `${isolated(line.from)} – ${isolated(line.to)}`;
+  return line.name == null ? ends : `${isolated(line.name)} (${ends})`;
+}
+
+/** The same for both directions of a line, whatever its buses are called. Only parallel lines need their names. */
+export const lineKey = (line) => JSON.stringify([...[line.from, line.to].sort(), line.parallel ? line.name : null]);

@@ -1,5 +1,6 @@
 // What is wrong, and how each meter is doing.
 
+import { metersOf } from "./declared.js";
 import { count, duration, moment, sentence, words } from "./format.js";
 import { Badge, Blank, Icon, Panel, html } from "./parts.js";
 
@@ -12,12 +13,14 @@ const ALL_WELL = {
 const COUNTERS = [
   ["samples", "Taken in"],
   ["outliers", "Outliers"],
+  ["repeats", "Repeats"],
   ["waiting", "Waiting"],
   ["backlog", "Backlog"],
   ["duplicate", "Duplicate"],
   ["late", "Late"],
   ["ahead", "Clock ahead"],
   ["incomplete", "Incomplete"],
+  ["failed", "Failed"],
 ];
 
 export const Problems = ({ topology }) => html`
@@ -27,11 +30,11 @@ export const Problems = ({ topology }) => html`
         ? html`<${Blank}>${topology.samples ? ALL_WELL[topology.status] : "No sample has been taken in yet."}<//>`
         : html`<ul class="feed" tabindex="0">
             ${topology.problems.map(
-              ({ code, bus, detail }) => html`
+              ({ code, bus, meter, detail }) => html`
                 <li>
                   <span class="sign warn"><${Icon} name="warn" /></span>
                   <div>
-                    <strong>${words(code)}${bus != null && ` at ${bus}`}</strong>
+                    <strong>${words(code)}${meter != null && meter !== bus ? `: ${meter}` : bus != null && ` at ${bus}`}</strong>
                     <p>${sentence(detail)}</p>
                   </div>
                 </li>
@@ -43,16 +46,16 @@ export const Problems = ({ topology }) => html`
 `;
 
 /** A meter's rank, most urgent first, its tone, and its state in words. */
-function health(bus, counters, wait) {
-  if (bus.meter === "none") return [4, "idle", "no meter"];
-  const seen = counters.last_seen[bus.id];
-  if (counters.silent.includes(bus.id)) return [0, "bad", "silent"];
+function health(meter, counters, wait) {
+  if (meter.measures === "none") return [4, "idle", "no meter"];
+  const seen = counters.last_seen[meter.id];
+  if (counters.silent.includes(meter.id)) return [0, "bad", "silent"];
   if (seen == null) return [1, "busy", "not heard yet"];
   return counters.t - seen > wait / 2 ? [2, "warn", `${duration(counters.t - seen)} behind`] : [3, "good", ""];
 }
 
 export function Meters({ definition, counters }) {
-  const meters = counters && definition.buses.map((bus) => [bus, ...health(bus, counters, definition.wait)]);
+  const meters = counters && metersOf(definition).map((meter) => [meter, ...health(meter, counters, definition.wait)]);
   return html`
     <${Panel} name="meters" title="Meters">
       ${
@@ -62,12 +65,12 @@ export function Meters({ definition, counters }) {
             ${meters
               .sort((a, b) => a[1] - b[1])
               .map(
-                ([bus, , tone, state]) => html`
+                ([meter, , tone, state]) => html`
                   <li
-                    key=${bus.id}
-                    title="${bus.id}: ${state || "reporting"}, last reading ${moment(counters.last_seen[bus.id])}"
+                    key=${meter.id}
+                    title="${meter.id}: ${state || "reporting"}, last reading ${moment(counters.last_seen[meter.id])}"
                   >
-                    <${Badge} tone=${tone}><bdi>${bus.id}</bdi>${state && html`<em>${state}</em>`}<//>
+                    <${Badge} tone=${tone}><bdi>${meter.id}</bdi>${state && html`<em>${state}</em>`}<//>
                   </li>
                 `,
               )}

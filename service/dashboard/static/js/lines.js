@@ -1,7 +1,7 @@
 // The table of lines: impedances, how well they are known, and how far they are from the records.
 
 import { useState } from "preact/hooks";
-import { figures, lineKey, lineName, percent, NOTHING } from "./format.js";
+import { figures, lineKey, lineName, percent, withDeviation, NOTHING } from "./format.js";
 import { Badge, Blank, Panel, html } from "./parts.js";
 
 const STATES = { open: ["idle", "Open", 2], unknown: ["warn", "Unknown", 1], closed: ["good", "Closed", 0] };
@@ -35,6 +35,15 @@ function Impedance({ line, part, unit }) {
   );
 }
 
+/** A transformer's vector group, and a line's charging as the mean of its phases' own. */
+function Particulars({ line, unit }) {
+  const [suffix, scale, symbol] = unit ? ["_siemens", 1e6, "µS"] : ["", 1, "pu"];
+  const mean = (part) => diagonal(line.charging[part + suffix]).reduce((sum, b, _, all) => sum + (scale * b) / all.length, 0);
+  const charging = line.charging?.b != null && `charging ${withDeviation(mean("b"), mean("b_std"))} ${symbol}`;
+  const notes = [line.connection, charging].filter(Boolean);
+  return notes.length > 0 && html`<div><small>${notes.join(", ")}</small></div>`;
+}
+
 function Record({ line }) {
   if (!line.record) return html`<small>no record</small>`;
   if (deviation(line) == null) return NOTHING;
@@ -51,12 +60,12 @@ export function Lines({ definition, topology, lines, alarmed, selected, select }
   const [unit, symbol] = definition.units === "si" ? ["_ohm", "Ω"] : ["", "pu"];
   const rows = lines
     .map((line, place) => ({ line, key: lineKey(line), rank: COLUMNS[column][1](line, place) ?? -Number.MAX_VALUE }))
-    .filter(({ line }) => [line.from, line.to].some((bus) => bus.toLowerCase().includes(search.toLowerCase())))
+    .filter(({ line }) => [line.from, line.to, line.name].some((name) => name?.toLowerCase().includes(search.toLowerCase())))
     .sort((a, b) => b.rank - a.rank);
   const tools = html`<input
     type="search"
-    placeholder="Find a bus"
-    aria-label="Find a bus"
+    placeholder="Find a bus or line"
+    aria-label="Find a bus or line"
     onInput=${(event) => setSearch(event.target.value)}
   />`;
   return html`
@@ -85,7 +94,7 @@ export function Lines({ definition, topology, lines, alarmed, selected, select }
                         class="${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}"
                         onClick=${() => select(key === selected ? null : key)}
                       >
-                        <th scope="row">${lineName(line)}</th>
+                        <th scope="row" title=${lineName(line)}>${lineName(line)}<${Particulars} line=${line} unit=${unit} /></th>
                         <td>
                           <${Badge}
                             tone=${alarmed.has(key) && line.state === "open" ? "bad" : STATES[line.state][0]}

@@ -36,14 +36,16 @@ class Obstacles {
     return cost;
   }
 
-  addSwitch({ x, y }) {
+  addSwitch({ x, y, windings }) {
     this.add(COSTS.switch, x - 9, y - 9, x + 9, y + 9);
+    if (windings) this.add(COSTS.switch, windings.x - 16, windings.y - 24, windings.x + 16, windings.y + 12);
   }
 }
 
 /**
- * By `lineKey`, each line's `path` and the `x` and `y` of its switch. `bars` gives each bus's `x`, `y`, `top`,
- * `bottom`, `parent`, label width and whether it has a DER. A line of the tree runs level, and a tie takes the arc that crosses least.
+ * By `lineKey`, each line's `path`, the `x` and `y` of its switch, and a transformer's `windings`. `bars` gives each
+ * bus's `x`, `y`, `top`, `bottom`, `parent`, label width and whether it has a DER. A line of the tree runs level. A tie,
+ * or a line in parallel with an earlier one, takes the arc that crosses least.
  */
 export function route(lines, bars, { width, height, pitch }) {
   const obstacles = new Obstacles(width, height);
@@ -54,27 +56,33 @@ export function route(lines, bars, { width, height, pitch }) {
   }
   const routes = new Map();
   const ties = [];
+  const fed = new Set();
   for (const line of lines) {
     const [near, far] = [line.from, line.to].sort((a, b) => bars.get(a).x - bars.get(b).x);
     const [start, end] = [bars.get(near), bars.get(far)];
-    if (end.parent !== near) {
-      ties.push([lineKey(line), start, end]);
+    if (end.parent !== near || fed.has(far)) {
+      ties.push([line, start, end]);
       continue;
     }
-    const level = { path: `M${start.x} ${end.y}H${end.x}`, x: (start.x + end.x) / 2, y: end.y };
+    fed.add(far);
+    const at = (share) => ({ x: start.x + share * (end.x - start.x), y: end.y });
+    const level = { path: `M${start.x} ${end.y}H${end.x}`, ...at(0.5), ...(line.transformer && withWindings(at)) };
     obstacles.add(COSTS.line, start.x, end.y - 4, end.x, end.y + 4);
     obstacles.addSwitch(level);
     routes.set(lineKey(line), level);
   }
-  for (const [key, start, end] of ties) routes.set(key, tie(start, end, obstacles, pitch));
+  for (const [line, start, end] of ties) routes.set(lineKey(line), tie(line, start, end, obstacles, pitch));
   return routes;
 }
+
+/** A transformer's switch makes room for its windings. */
+const withWindings = (at) => ({ ...at(0.27), windings: at(0.64) });
 
 const distance = (a, b) => Math.hypot(a.x - b.x, a.y - b.y);
 const cheapest = (options, cost) => options.map((option) => [cost(option), option]).sort((a, b) => a[0] - b[0])[0][1];
 
 /** A tie leaves from either end of a bar, or from between two of its rows, where no line of the tree is. */
-function tie(start, end, obstacles, pitch) {
+function tie(line, start, end, obstacles, pitch) {
   const taps = ({ x, top, bottom }, other) => {
     const level = [other.y - pitch / 2, other.y + pitch / 2].filter((y) => y > top && y < bottom);
     return [bottom - 1, top + 1, ...level].map((y) => ({ x, y }));
@@ -84,7 +92,9 @@ function tie(start, end, obstacles, pitch) {
   );
   const cost = (point, step, points) => (step ? distance(point, points[step - 1]) * (1 + obstacles.at(point)) : 0);
   const best = cheapest(arcs, ({ points }) => points.map(cost).reduce((a, b) => a + b));
-  const place = cheapest(SWITCH_PLACES.map(best.at), (point) => obstacles.around(point));
+  const place = line.transformer
+    ? withWindings(best.at)
+    : cheapest(SWITCH_PLACES.map(best.at), (point) => obstacles.around(point));
   for (const { x, y } of best.points) obstacles.add(COSTS.line, x, y);
   obstacles.addSwitch(place);
   return { path: best.path, ...place, ends: [best.at(0), best.at(1)] };
