@@ -15,6 +15,7 @@ from ybus.display import percent, table
 from ybus.refusal import Refusal
 from ybus.textfiles import read_definition, read_json
 from ybus.textfiles.decoding import printable
+from ybus.warning import warn_of
 
 _SUGGESTIONS = 5
 _CONSUMING = ("load", "der")
@@ -22,7 +23,7 @@ _CONSUMING = ("load", "der")
 
 def check(path: Path, samples: int, spread: float, loads: Path | None, opened: Sequence[str] | None) -> dict[str, Any]:
     definition = read_definition(path)
-    network = definition.network()
+    warnings, network = warn_of(definition), definition.network()
     consumption = None if loads is None else _read_loads(loads, definition, network)
     try:
         survey = Survey(
@@ -44,6 +45,7 @@ def check(path: Path, samples: int, spread: float, loads: Path | None, opened: S
     )
     ranked = sorted(trials, key=lambda trial: (-trial[1].identified, trial[1].typical_std))
     return {
+        "warnings": warnings,
         "samples": samples,
         "assumed": {
             "spread": spread,

@@ -215,3 +215,10 @@ def test_a_missing_file_ends_the_program_with_status_2_and_one_line(tmp_path):
     assert (result.returncode, result.stdout) == (2, "")
     assert "absent.json" in result.stderr
     assert len(result.stderr.splitlines()) == 1
+
+
+def test_an_implausible_value_is_warned_of_with_its_likely_cause(check):
+    assert check(NORTH)["warnings"] == []
+    slip = NORTH | {"base_mva": 10_000, "z_max": 1000}
+    assert [warning["code"] for warning in check(slip)["warnings"]] == ["implausible_base_mva"]
+    assert "warning: base_mva is 10000; if that is in kVA, give 10" in check(slip, text=True)

@@ -33,9 +33,12 @@ def command(
     from ybus.recordings.inference import infer_definition
     from ybus.recordings.recording import Recording
     from ybus.textfiles import read_definition
+    from ybus.warning import warn_of
 
     options = ReadOptions.parse(renames, units, dates, timezone, encoding)
     definition = read_definition(feeder) if feeder else None
+    if definition:
+        warn_of(definition)
     with Recording(files, options, [bus.id for bus in definition.buses] if definition else ()) as recording:
         try:
             if definition is None:
