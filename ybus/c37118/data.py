@@ -1,22 +1,15 @@
 """Data frames: their time, each station's status word, and its phasors."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from ybus.c37118.configuration import Configuration, Station
 from ybus.c37118.framing import Frame
+from ybus.c37118.quality import CONFIGURATION_CHANGE, DATA_INVALID, Doubt, clock_fault
 
 _RADIANS_PER_COUNT = 1e-4
 _ABSENT = -0x8000
-_CLOCK_FAILURE = 0xF
-_CONFIGURATION_CHANGE = 0x0400
-_FAULTS = ((0xC000, "data error or test mode"), (0x2000, "clock not synchronised"), (0x1000, "time stamped on arrival"))
-
-
-def status_fault(stat: int) -> str | None:
-    """Why a STAT word forbids the use of its phasors, if it does. A trigger (0x0800) does not."""
-    return next((fault for bits, fault in _FAULTS if stat & bits), None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,10 +23,15 @@ class Reading:
 
 @dataclass(frozen=True, slots=True)
 class DataFrame:
-    """A frame with the configuration that was in force for it. It stays packed until its readings are asked for."""
+    """A frame with the configuration that was in force for it. It stays packed until its readings are asked for.
+
+    `outdated` says why that configuration may no longer hold.
+    """
 
     frame: Frame
     configuration: Configuration
+    outdated: str | None = None
+    in_leap_second: bool = False
 
     @property
     def t(self) -> float:
@@ -43,17 +41,24 @@ class DataFrame:
     @property
     def time_fault(self) -> str | None:
         """Why the frame's time cannot be used, if it cannot."""
-        if self.frame.time_quality & 0xF == _CLOCK_FAILURE:
-            return "clock failure"
-        return "FRACSEC beyond TIME_BASE" if self.frame.fracsec >= self.configuration.time_base else None
+        return self._time_fault(())
+
+    def fault(self, accepted: Container[Doubt] = ()) -> str | None:
+        """Why none of the frame's readings can be used, if none can."""
+        return self.outdated or self._time_fault(accepted)
 
     def change_flags(self) -> list[bool | None]:
         """Whether each station announces a change of configuration; None where its STAT word is not to be trusted."""
         stats = (int.from_bytes(self.frame.payload[offset : offset + 2]) for _, offset in self._blocks())
-        return [None if stat & 0x8000 else bool(stat & _CONFIGURATION_CHANGE) for stat in stats]
+        return [None if stat & DATA_INVALID else bool(stat & CONFIGURATION_CHANGE) for stat in stats]
 
     def readings(self) -> list[Reading]:
         return [_reading(station, self.frame.payload, offset) for station, offset in self._blocks()]
+
+    def _time_fault(self, accepted: Container[Doubt]) -> str | None:
+        if self.frame.fracsec >= self.configuration.time_base:
+            return "FRACSEC beyond TIME_BASE"
+        return "leap second" if self.in_leap_second else clock_fault(self.frame.time_quality, accepted)
 
     def _blocks(self) -> Iterator[tuple[Station, int]]:
         offset = 0
@@ -71,8 +76,7 @@ def _reading(station: Station, payload: bytes, offset: int) -> Reading:
             phasors.append(None)
             continue
         magnitude, angle = (first, second) if station.polar else (math.hypot(first, second), math.atan2(second, first))
-        if not station.floating:
-            magnitude *= channel.step
-            angle *= _RADIANS_PER_COUNT if station.polar else 1
-        phasors.append((magnitude, angle))
+        if station.polar and not station.floating:
+            angle *= _RADIANS_PER_COUNT
+        phasors.append((magnitude * (channel.gain if station.floating else channel.step), angle - channel.lag))
     return Reading(station, stat, phasors)

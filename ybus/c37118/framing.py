@@ -27,6 +27,7 @@ class Command(IntEnum):
     STOP = 1
     START = 2
     SEND_CFG_2 = 5
+    SEND_CFG_3 = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +79,8 @@ class FrameSplitter:
 
 def command_frame(idcode: int, command: Command, now: float) -> bytes:
     body = command.to_bytes(2)
-    sync = 0xAA01 | Kind.COMMAND << 4
+    edition = 2 if command == Command.SEND_CFG_3 else 1
+    sync = 0xAA00 | Kind.COMMAND << 4 | edition
     frame = _HEADER.pack(sync, _SMALLEST_FRAME + len(body), idcode, int(now), 0) + body
     return frame + _checksum(frame).to_bytes(_CHECKSUM_BYTES)
 

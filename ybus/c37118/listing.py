@@ -8,8 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import TextIO
 
-from ybus.c37118.data import DataFrame, status_fault
+from ybus.c37118.data import DataFrame
 from ybus.c37118.decoder import Decoder
+from ybus.c37118.quality import status_fault
 from ybus.refusal import Refusal
 from ybus.textfiles.decoding import open_bytes, printable
 
@@ -29,7 +30,7 @@ def list_capture(path: Path, out: TextIO, decimals: int) -> list[str]:
             writer.writerow(_HEADER)
         for reading in data.readings():
             station = _cell(reading.station.name)
-            if fault := data.time_fault or status_fault(reading.stat):
+            if fault := data.fault() or status_fault(reading.stat):
                 flagged[f'frames of station "{station}" are listed but marked unusable: {fault}'] += 1
             for channel, phasor in zip(reading.station.channels, reading.phasors, strict=True):
                 values = [f"{x:.{decimals}f}" for x in (phasor[0], math.degrees(phasor[1]))] if phasor else ["", ""]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ybus.recordings.options import Dates, Encoding, Files, Map, ReadOptions, Timezone, Units
+from ybus.recordings.options import Accept, Dates, Encoding, Files, Map, ReadOptions, Scale, TimeBase, Timezone, Units
 from ybus.refusal import Refusal
 
 
@@ -25,6 +25,9 @@ def command(
     dates: Dates = None,
     timezone: Timezone = None,
     encoding: Encoding = None,
+    scales: Scale = None,
+    time_base: TimeBase = None,
+    accept: Accept = None,
 ) -> None:
     """Estimate lines, impedances and their uncertainty from recordings, with no server."""
     from threadpoolctl import threadpool_limits
@@ -35,11 +38,11 @@ def command(
     from ybus.textfiles import read_definition
     from ybus.warning import warn_of
 
-    options = ReadOptions.parse(renames, units, dates, timezone, encoding)
+    options = ReadOptions.parse(renames, units, dates, timezone, encoding, scales, time_base, accept)
     definition = read_definition(feeder) if feeder else None
     if definition:
         warn_of(definition)
-    with Recording(files, options, [bus.id for bus in definition.buses] if definition else ()) as recording:
+    with Recording(files, options, definition) as recording:
         try:
             if definition is None:
                 definition, assumptions = infer_definition(recording)

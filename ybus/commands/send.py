@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ybus.recordings.options import Dates, Encoding, Files, Map, ReadOptions, Timezone, Units
+from ybus.recordings.options import Accept, Dates, Encoding, Files, Map, ReadOptions, Scale, TimeBase, Timezone, Units
 from ybus.refusal import Refusal
 from ybus.remote import LOCAL_URL, Url, service_at
 
@@ -21,6 +21,9 @@ def command(
     dates: Dates = None,
     timezone: Timezone = None,
     encoding: Encoding = None,
+    scales: Scale = None,
+    time_base: TimeBase = None,
+    accept: Accept = None,
 ) -> None:
     """Replay recordings into a service, as fast as it takes them. Sending them again is safe."""
     from ybus.recordings.recording import Recording
@@ -32,10 +35,10 @@ def command(
             "--feeder takes the id of a declared feeder here, not a file; declare it first, "
             f"as with `curl -T {shlex.quote(feeder)} URL/v1/feeders/north`, and then give --feeder north"
         )
-    options = ReadOptions.parse(renames, units, dates, timezone, encoding)
+    options = ReadOptions.parse(renames, units, dates, timezone, encoding, scales, time_base, accept)
     with service_at(url) as client:
         definition = fetch_definition(client, feeder)
-        with Recording(files, options, [bus.id for bus in definition.buses]) as recording:
+        with Recording(files, options, definition) as recording:
             try:
                 delivery = send(recording, definition, client, feeder)
             finally:

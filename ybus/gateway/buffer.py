@@ -2,9 +2,11 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Collection
 from typing import NamedTuple
 
 from ybus.c37118 import DataFrame
+from ybus.c37118.quality import Doubt
 from ybus.gateway.tally import Tally
 
 # What Python's objects add to a frame's payload.
@@ -14,6 +16,7 @@ FRAME_OVERHEAD_BYTES = 320
 class Arrival(NamedTuple):
     source: str
     data: DataFrame
+    accepted: Collection[Doubt] = ()
 
     @property
     def size(self) -> int:

@@ -4,7 +4,7 @@ import difflib
 import ipaddress
 import re
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -20,6 +20,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from service.store.layout import FEEDER_ID
+from ybus.c37118.quality import Doubt
 from ybus.refusal import Refusal
 from ybus.textfiles import read_toml
 from ybus.textfiles.decoding import quoted
@@ -87,19 +88,30 @@ class SourceConfig(_Table):
     name: Text | None = None
     tcp: Endpoint | None = None
     udp: Endpoint | None = None
+    device: Endpoint | None = None
     idcode: int | None = Field(None, ge=0, le=0xFFFF)
     senders: Annotated[list[Sender], BeforeValidator(_as_list), Field(min_length=1)] | None = None
     timeout: float = Field(10, gt=0, le=86_400)
+    cfg: Literal[2, 3] | None = None
+    accept: Annotated[list[Doubt], BeforeValidator(_as_list)] | None = None
 
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
         if (self.tcp is None) == (self.udp is None):
             raise ValueError('needs either tcp = "HOST:PORT" to connect to, or udp = "HOST:PORT" to listen on')
-        if self.tcp and self.idcode is None:
+        if self.is_commanded and self.idcode is None:
             raise ValueError("needs the idcode of its stream, since a device ignores commands that carry another")
         if self.tcp and self.senders:
             raise ValueError("has senders, which apply only to udp")
+        if self.tcp and self.device:
+            raise ValueError("has a device, which applies only to udp; tcp is itself the device's address")
+        if self.cfg and not self.is_commanded:
+            raise ValueError('has cfg, but no device to ask for it; add device = "HOST:PORT"')
         return self
+
+    @property
+    def is_commanded(self) -> bool:
+        return bool(self.tcp or self.device)
 
     @property
     def label(self) -> str:
@@ -107,13 +119,24 @@ class SourceConfig(_Table):
 
 
 class MeterConfig(_Table):
-    bus: Text
+    id: Text | None = None
+    bus: Text | None = None
     station: Annotated[str | int, BeforeValidator(_station)] | None = None
     source: Text | None = None
     v: Names | None = None
     i: Names | None = None
     v_scale: float = 1
     i_scale: float = 1
+
+    @property
+    def name(self) -> str:
+        return self.id or self.bus or ""
+
+    @model_validator(mode="after")
+    def _names_one_meter(self) -> Self:
+        if (self.id is None) == (self.bus is None):
+            raise ValueError("needs either the id of one of the feeder's meters, or the bus that has it")
+        return self
 
     @model_validator(mode="after")
     def _scales_keep_the_signal(self) -> Self:
@@ -134,13 +157,13 @@ class GatewayConfig(_Table):
             raise ValueError(f"two sources are named {quoted(twice)}")
         for meter in self.meter:
             if meter.source and meter.source not in names:
-                raise ValueError(f"the meter of bus {quoted(meter.bus)}: no source is named {quoted(meter.source)}")
+                raise ValueError(f"meter {quoted(meter.name)}: no source is named {quoted(meter.source)}")
         return self
 
 
 def read_config(path: Path) -> GatewayConfig:
     try:
-        return GatewayConfig.model_validate(fold_fields(read_toml(path), path))
+        return GatewayConfig.model_validate(fold_fields(read_toml(path), path, {"accept"}))
     except ValidationError as refusal:
         # A misspelt key also shows as a missing one, and is the better explanation.
         error = min(refusal.errors(), key=lambda error: error["type"] != "extra_forbidden")

@@ -9,7 +9,7 @@ import httpx
 from service.limits import MIB
 from ybus.gateway.buffer import Buffer
 from ybus.gateway.config import GatewayConfig
-from ybus.gateway.sources import TcpSource, UdpSource
+from ybus.gateway.sources import open_source
 from ybus.gateway.tally import Tally, log
 from ybus.gateway.uplink import Uplink
 from ybus.refusal import Refusal
@@ -30,7 +30,7 @@ async def forward(config: GatewayConfig, token: str | None, stop: asyncio.Event,
     direct = dict.fromkeys(("all://127.0.0.1", "all://localhost", "all://[::1]"))
     async with httpx.AsyncClient(headers=headers, mounts=direct, timeout=REQUEST_TIMEOUT_SECONDS) as http:
         uplink = Uplink(config, http, buffer, tally)
-        sources = [(TcpSource if source.tcp else UdpSource)(source, buffer, tally).run() for source in config.source]
+        sources = [open_source(source, buffer, tally).run() for source in config.source]
         tasks = [asyncio.ensure_future(job) for job in (*sources, uplink.run(), _report(tally, buffer), stop.wait())]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

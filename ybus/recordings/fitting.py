@@ -1,6 +1,6 @@
 """An estimate from a recording, by the pipeline that the service runs."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import orjson
@@ -11,13 +11,17 @@ from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 from ybus.client import Event, Topology
 from ybus.display import event_text, lines_table, moment, verdict
-from ybus.recordings.progress import progress
+from ybus.progress import progress
+from ybus.recordings.branches import branch_current_problem
+from ybus.recordings.levels import check_levels
 from ybus.recordings.recording import Recording
-from ybus.recordings.wiring import wire
+from ybus.recordings.wiring import Wiring, wire
 from ybus.refusal import Refusal
 
 # The service keeps only its newest events too.
 MAX_EVENTS = 10_000
+# What the estimator makes of branch currents when it takes them for injections.
+_SYMPTOMS_OF_BRANCH_CURRENTS = ("phases_swapped", "current_reversed", "current_scale", "currents_unbalanced")
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,8 @@ class Fit:
 
 def fit(recording: Recording, definition: FeederDefinition) -> Fit:
     wiring = wire(recording, definition)
-    if wiring.absent:
-        raise Refusal(
-            f"the files lack {wiring.absent_text}; give the file that has it, "
-            'or say in the definition that it is not measured, with the bus\'s "meter"'
-        )
+    check_levels(wiring, definition.units == "si")
+    _check_absent(wiring, definition)
     pipeline = Pipeline(definition)
     events: list[dict[str, Any]] = []
     count = done = 0
@@ -54,6 +55,9 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
         found = pipeline.flush()
         events, count = (events + found)[-MAX_EVENTS:], count + len(found)
         document = pipeline.admittance() | pipeline.topology()
+    if problem := branch_current_problem(wiring, definition.network()):
+        others = [other for other in document["problems"] if other["code"] not in _SYMPTOMS_OF_BRANCH_CURRENTS]
+        document["problems"] = [{name: value for name, value in asdict(problem).items() if value}, *others]
     if count > len(events):
         recording.notes.add(f"only the last {len(events):,} of {count:,} events are listed")
     if not document["samples"]:
@@ -62,3 +66,20 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
         recording.notes.add(f"samples not used, for lack of some channel: {done - document['samples']:,} of {done:,}")
     numbered = [{"id": number, **event} for number, event in enumerate(events, count - len(events) + 1)]
     return Fit(orjson.loads(encode(document | {"events": numbered, "counters": pipeline.counters()})))
+
+
+def _check_absent(wiring: Wiring, definition: FeederDefinition) -> None:
+    """A listed meter may have no file. Part of a meter that is absent was more likely not recognised."""
+    if not wiring.absent:
+        return
+    recording = wiring.recording
+    if definition.meters and definition.lines and wiring.only_whole_meters_are_absent:
+        recording.notes.add(f"the files lack {wiring.absent_text}")
+        return
+    field = 'the meter\'s "measures" or "phases"' if definition.meters else 'the bus\'s "meter"'
+    raise Refusal(
+        f"the files lack {wiring.absent_text}; give the file that has it, "
+        f"or say in the definition that it is not measured, with {field}"
+        + f"\n{recording.report}"
+        * bool(recording.report)
+    )

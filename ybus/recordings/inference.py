@@ -8,6 +8,7 @@ import numpy as np
 from estimator.arrays import RealArray
 from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition, validate_definition
+from ybus.recordings.reader import ABSENT
 from ybus.recordings.recording import Recording
 from ybus.recordings.wiring import phases_of
 from ybus.refusal import Refusal
@@ -58,10 +59,17 @@ def infer_definition(recording: Recording) -> tuple[FeederDefinition, list[str]]
 
 
 def _nodes(recording: Recording) -> Nodes:
-    series, origins, counts = recording.catalogue.series, recording.catalogue.origins, recording.counts
+    catalogue, counts = recording.catalogue, recording.counts
+    series, origins = catalogue.series, catalogue.origins
+    heard = {one.meter for one, count in zip(series, counts, strict=True) if count}
     balanced = not any(one.phase in ("a", "b", "c", "3") for one in series)
     nodes: Nodes = {}
     for number, (one, phase) in enumerate(zip(series, phases_of(series, balanced), strict=True)):
+        if phase is not None and one.meter not in heard and not catalogue.losses.get(number, ABSENT).startswith(ABSENT):
+            raise Refusal(
+                f"{origins[number]}: no reading of {one.owner} is usable, since all are {catalogue.losses[number]}; "
+                "if the feeder does not include it, leave it out with --map NAME=ignore"
+            )
         if phase is None or not counts[number]:
             continue
         if counts[number] < _RAREST_SHARE * counts.max():
@@ -69,7 +77,7 @@ def _nodes(recording: Recording) -> Nodes:
                 f"{origins[number]}: {one} is in only {counts[number]:,} of {recording.length:,} samples; "
                 "if the name is misspelt, correct it with --map OLD=NEW"
             )
-        if nodes.setdefault((one.bus, phase), {}).setdefault(one.quantity, number) != number:
+        if nodes.setdefault((one.meter, phase), {}).setdefault(one.quantity, number) != number:
             raise Refusal(f"{origins[number]}: {one} is given in two kinds of unit; give a definition with --feeder")
     if not nodes:
         raise Refusal(f"{origins[0]}: the files hold neither phases nor the positive sequence")
@@ -79,6 +87,8 @@ def _nodes(recording: Recording) -> Nodes:
             raise Refusal(
                 f"{origins[number]}: {series[number]} has no {'current' if 'v' in channels else 'voltage'} beside it; "
                 'a feeder with missing meters needs a definition with its "lines": give one with --feeder'
+                + f"\n{recording.report}"
+                * bool(recording.report)
             )
     return nodes
 

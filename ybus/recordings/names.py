@@ -11,18 +11,22 @@ from ybus.textfiles.decoding import fold
 
 Quantity = Literal["v", "i"]
 Part = Literal["mag", "angle", "re", "im", "complex"]
-Role = Literal["time", "date", "bus", "phase", "status", "ignore"]
+Role = Literal["time", "date", "soc", "fraction", "time base", "bus", "phase", "status", "ignore"]
 
 
 @dataclass(frozen=True)
 class Unit:
-    """`factor` leads to volts, amps, radians or seconds, unless the unit is `per_unit`."""
+    """`factor` leads to RMS volts or amps, radians or seconds, unless the unit is `per_unit`, or leaves that open.
+
+    The factor of a status word's unit is the base in which it is written.
+    """
 
     measures: tuple[str, ...]
     factor: float = 1.0
-    per_unit: bool = False
+    per_unit: bool | None = False
 
 
+_RMS_OF_PEAK = 1 / math.sqrt(2)
 DEGREES, RADIANS = Unit(("angle",), math.pi / 180), Unit(("angle",))
 SECONDS, DAYS = Unit(("time",)), Unit(("time",), 86_400)
 UNITS = {
@@ -33,48 +37,73 @@ UNITS = {
         "a amp amps ampere amperes arms": Unit(("i",)),
         "ka": Unit(("i",), 1e3),
         "ma": Unit(("i",), 1e-3),
+        "vpeak vpk": Unit(("v",), _RMS_OF_PEAK),
+        "kvpeak kvpk": Unit(("v",), 1e3 * _RMS_OF_PEAK),
+        "apeak apk": Unit(("i",), _RMS_OF_PEAK),
+        "peak pk": Unit(("v", "i"), _RMS_OF_PEAK, per_unit=None),
         "pu p.u. p.u": Unit(("v", "i"), per_unit=True),
         "deg degree degrees °": DEGREES,
-        "rad radian radians": RADIANS,
+        "rad rads radian radians": RADIANS,
         "s sec seconds": SECONDS,
         "ms": Unit(("time",), 1e-3),
         "us μs": Unit(("time",), 1e-6),
         "ns": Unit(("time",), 1e-9),
         "days": DAYS,
+        "hex hexadecimal": Unit(("status",), 16),
+        "dec decimal": Unit(("status",), 10),
+        "bin binary": Unit(("status",), 2),
     }.items()
     for name in names.split()
 }
 PHASES = {"a": "a", "b": "b", "c": "c", "l1": "a", "l2": "b", "l3": "c"}
+MAX_HEADING_LENGTH = 300
+POSITIVE_SEQUENCE = "+"
+LINE_TO_LINE = {"ab": "ab", "bc": "bc", "ca": "ca", "12": "ab", "23": "bc", "31": "ca"}
 
-_GAP = r"[\s_.:/|-]"
+GAP = r"[\s_.:/|-]"
 _PARTS: dict[Part, str] = {
     "mag": "magnitude|magn|mag|abs|rms|m",
-    "angle": rf"phase{_GAP}*angle|angle|ang|arg|phi|phase|degrees?|deg|radians?|rad",
+    "angle": rf"phase{GAP}*angle|angle|ang|arg|phi|phase|ph|degrees?|deg|radians?|rad",
     "re": "real|re",
     "im": "imaginary|imag|im",
 }
 _PART = "|".join(f"(?P<{part}>{words})" for part, words in _PARTS.items())
 _QUANTITY = "(?:(?P<v>voltage|volts?|v|u)|(?P<i>current|curr?|i))"
-_PHASE = rf"(?:(?:phase|ph){_GAP}*)?(?P<phase>[abc]|l[123])"
+_PHASE = rf"(?:(?:phase|ph){GAP}*)?(?P<phase>[abc]|l[123])"
+_PAIR = r"(?P<pair>ab|bc|ca|l?1-?l?2|l?2-?l?3|l?3-?l?1)"
+_POSITIVE = rf"\+|pos(?:itive)?(?:{GAP}*seq(?:uence)?)?"
+# sub.a_v, Phase A Voltage
+_PHASE_FIRST = rf"{_PHASE}{GAP}+{_QUANTITY}"
 _CHANNELS = (
-    # sub.a_v, Phase A Voltage
-    rf"{_PHASE}{_GAP}+{_QUANTITY}",
+    # VAB, U12, U_L2L3, L3-L1 Voltage
+    rf"(?P<v>voltage|volts?|v|u){GAP}*{_PAIR}",
+    rf"(?:phase{GAP}*|(?=l)){_PAIR}{GAP}+(?P<v>voltage|volts?|v|u)",
+    # VP, V+, I_pos, Positive Sequence Voltage
+    rf"{_QUANTITY}{GAP}*(?P<positive>{_POSITIVE}|p(?=.))",
+    rf"(?P<positive>{_POSITIVE}){GAP}+{_QUANTITY}",
+    # Negative Sequence Voltage, which must not pass for the voltage of a bus "Negative Sequence"
+    rf"(?P<unused>(?:neg(?:ative)?|zero){GAP}*seq(?:uence)?){GAP}+{_QUANTITY}",
+    _PHASE_FIRST,
     # VA, V_an, U_L1, and relays' VALPM and IAPM; V1 may be phase a or the positive sequence
-    rf"{_QUANTITY}{_GAP}*(?:{_PHASE}n?|(?P<digit>[0-3]))(?:[lswxyz]?pm)?",
+    rf"{_QUANTITY}{GAP}*(?:{_PHASE}n?|(?P<digit>[0-3]))(?:[lswxyz]?pm)?",
     # a micro-PMU's L1 and C1
     r"(?:(?P<v>l)|(?P<i>c))(?P<conductor>[123])",
     _QUANTITY,
 )
-_PATTERNS = [
-    re.compile(rf"(?:(?P<bus>.+?){_GAP}+)??{channel}(?:{_GAP}*(?:{_PART}))?", re.IGNORECASE) for channel in _CHANNELS
-]
+_PATTERNS = {
+    channel: re.compile(rf"(?:(?P<bus>.+?){GAP}+)??{channel}(?:{GAP}*(?:{_PART}))?", re.IGNORECASE)
+    for channel in _CHANNELS
+}
 _BRACKETED = re.compile(r"\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
-_SUFFIXED = re.compile(rf"{_GAP}+(?:in )?(p\.u\.?|[^\s_.:/|-]+)$", re.IGNORECASE)
-_STATUS = re.compile(rf"(?:(.+?){_GAP}+)?(?:status|stat)", re.IGNORECASE)
+_SUFFIXED = re.compile(rf"{GAP}+(?:in )?(p\.u\.?|[^\s_.:/|-]+)$", re.IGNORECASE)
+_STATUS = re.compile(rf"(?:(.+?){GAP}+)?(?:status|stat)(?:{GAP}*(?:word|flags?|code|bits))?", re.IGNORECASE)
 _ROLE_NAMES: dict[Role, str] = {
     "time": "t ts time timestamp datetime dateandtime epoch unixtime epochtime utc timeutc utctime timestamputc",
     "date": "date",
-    "bus": "bus busid busname station stationname node meter device pmu",
+    "soc": "soc secondofcentury secondsofcentury",
+    "fraction": "fracsec fractionofsecond fractionalseconds fraction",
+    "time base": "timebase",
+    "bus": "bus busid busname station stationname node meter device pmu meterid pmuname",
     "phase": "phase ph",
     "ignore": "ignore",
 }
@@ -83,7 +112,10 @@ _ROLES = {name: role for role, names in _ROLE_NAMES.items() for name in names.sp
 
 @dataclass(frozen=True)
 class PhasorName:
-    """`phase` is a letter, empty, or a digit whose meaning depends on the other columns. `unit` is as written."""
+    """`bus` names a meter, and `unit` is as written.
+
+    `phase` is empty, a letter, two letters, a sequence's sign, or a digit whose meaning depends on the other columns.
+    """
 
     bus: str | None
     phase: str
@@ -115,8 +147,8 @@ def split_unit(name: str) -> tuple[str, str | None]:
 def recognise(
     heading: str, buses: Container[str] = (), *, phase_before_quantity: bool = True
 ) -> PhasorName | OtherName | None:
-    """`buses` are the folded names that are known to be buses, which settles whether `feeder_a_v` has a phase."""
-    if len(heading) > 300:
+    """`buses` are the folded names that are known to be meters, which settles whether `feeder_a_v` has a phase."""
+    if len(heading) > MAX_HEADING_LENGTH:
         return None
     name, unit = split_unit(tidy(heading).lstrip("#% "))
     if unit and re.fullmatch(_PART, unit, re.IGNORECASE) and fold(unit) not in (*UNITS, "rms"):
@@ -126,13 +158,15 @@ def recognise(
         # In "v_mag_V" the last word is a unit, but in "sub_v" and "V_a" it is not.
         readings.append((name[: suffix.start()], suffix[1]))
     for stem, stem_unit in readings:
-        role = _ROLES.get(re.sub(_GAP, "", fold(stem)))
+        role = _ROLES.get(re.sub(GAP, "", fold(stem)))
         # "time_s" is a time, but "bus_v" is a voltage.
-        if role and (stem == name or (role == "time" and "time" in UNITS[fold(stem_unit or "")].measures)):
+        if role and (
+            stem == name or (role in ("time", "soc", "fraction") and "time" in UNITS[fold(stem_unit or "")].measures)
+        ):
             return OtherName(role, stem_unit)
-    if status := _STATUS.fullmatch(name):
-        return OtherName("status", station=status[1])
-    patterns = _PATTERNS if phase_before_quantity else _PATTERNS[1:]
+        if (status := _STATUS.fullmatch(stem)) and (stem == name or "status" in UNITS[fold(stem_unit or "")].measures):
+            return OtherName("status", stem_unit, status[1])
+    patterns = [pattern for channel, pattern in _PATTERNS.items() if phase_before_quantity or channel != _PHASE_FIRST]
     found = [_phasor(match, unit) for stem, unit in readings for p in patterns if (match := p.fullmatch(stem))]
     return min(found, key=lambda name: (fold(name.bus or "") not in buses, len(name.bus or "")), default=None)
 
@@ -145,19 +179,27 @@ def _phasor(match: re.Match[str], unit: str | None) -> PhasorName:
         unit = unit or words[part]
     if conductor := words.get("conductor"):
         phase = PHASES[f"l{conductor}"]
+    elif pair := words.get("pair"):
+        phase = LINE_TO_LINE[re.sub("[l-]", "", pair.lower())]
+    elif words.get("positive") or words.get("unused"):
+        phase = POSITIVE_SEQUENCE if words.get("positive") else "-"
     else:
         phase = words.get("digit") or PHASES.get((words.get("phase") or "").lower(), "")
-    return PhasorName(words["bus"], phase, "v" if words["v"] else "i", part, unit)
+    return PhasorName(words["bus"], phase, "v" if words.get("v") else "i", part, unit)
 
 
-def node_phase(phase: str, siblings: Collection[str], balanced: bool) -> str | None:
-    """The phase of the node that a channel measures, or None if it measures none.
+def channel_phase(phase: str, siblings: Collection[str], *, balanced: bool, line_to_line: bool = False) -> str | None:
+    """The phase of the meter's channel that a name stands for, or None if it stands for none.
 
-    `siblings` are the phases of all the like channels at its bus. V1 is phase a beside V2 and V3, and otherwise the
-    positive sequence, which is what the one node of a balanced bus has.
+    `siblings` are the phases of all the meter's like names. V1 is phase a beside V2 and V3, and otherwise the positive
+    sequence, which is what a balanced feeder's meter has. A line-to-line meter's phase a is ab, or else a.
     """
-    if not phase.isdigit():
+    if line_to_line and not balanced and any(len(sibling) == 2 for sibling in siblings):
+        return phase[0] if len(phase) == 2 else None
+    if phase in ("", "a", "b", "c"):
         return phase
-    if "3" in siblings and "a" not in siblings:
+    if phase.isdigit() and "3" in siblings and "a" not in siblings:
         return PHASES.get(f"l{phase}")
-    return "" if phase == "1" and balanced and "" not in siblings else None
+    if not balanced or "" in siblings:
+        return None
+    return "" if phase == POSITIVE_SEQUENCE or (phase == "1" and POSITIVE_SEQUENCE not in siblings) else None

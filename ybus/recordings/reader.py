@@ -1,74 +1,88 @@
-"""One file's rows as readings: a time, a series and a complex value."""
+"""One table's rows as readings: a time, a series and a complex value."""
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from ybus.recordings.layout import Phasor, find_layout
-from ybus.recordings.names import DEGREES, PHASES, Role
+from ybus.c37118.leap import is_leap_second
+from ybus.c37118.quality import clock_fault
+from ybus.recordings.fracsec import FractionFormat
+from ybus.recordings.layout import NoHeader, Phasor, find_layout
+from ybus.recordings.names import DEGREES, LINE_TO_LINE, PHASES, Role
+from ybus.recordings.notes import Notes
 from ybus.recordings.options import ReadOptions
-from ybus.recordings.series import Catalogue, Notes, Series
+from ybus.recordings.series import Catalogue
+from ybus.recordings.sources import TableSource
 from ybus.recordings.spool import READING, Readings
 from ybus.recordings.status import StatusFormat
-from ybus.recordings.times import TimeError, TimeFormat
+from ybus.recordings.strays import LEAP_SECOND, STRAY, are_few
+from ybus.recordings.times import LeapSecond, StrayTime, TimeError, TimeFormat
 from ybus.refusal import Refusal
-from ybus.textfiles.decoding import TextFile, fold, quoted
+from ybus.textfiles.decoding import fold, quoted
 from ybus.textfiles.numbers import MISSING, NumberError, NumberFormat
-from ybus.textfiles.tables import Row, Table
+from ybus.textfiles.tables import Row
 
 CELLS_AT_ONCE = 2**16
 _HEADER_WITHIN_ROWS = 100
 _FORMAT_FROM_CELLS = 4096
 # A comment or a total, but not a spreadsheet's error such as #DIV/0!.
 _NOT_A_SAMPLE = re.compile(r"#(?![#A-Z/0]+[!?]?$).*|```.*|(?i:(grand )?totals?|sum|average|mean|min|max|eof|end):?")
-_ROW_PHASES = PHASES | {"1": "a", "2": "b", "3": "c", "an": "a", "bn": "b", "cn": "c", "": ""}
+_ROW_PHASES = PHASES | LINE_TO_LINE | {"1": "a", "2": "b", "3": "c", "an": "a", "bn": "b", "cn": "c", "": ""}
 _LEFT_OUT = -1
+# Enough rows of the widest table to show how FRACSEC passes from one second to the next.
+_LEAST_ROWS_AT_ONCE, _LEAST_ROWS_WITH_FRACSEC = 16, 256
+
+FLAGGED = "phasors left out because their status marks them unusable"
+ABSENT = "phasors that are empty or marked as missing"
 
 T = TypeVar("T")
 
 
-class FileReader:
+class TableReader:
     """`widest_bare_angle` is the largest size of any angle whose unit had to be assumed."""
 
-    def __init__(self, path: Path, options: ReadOptions, catalogue: Catalogue, notes: Notes) -> None:
-        self.file = TextFile(path, options.encoding, catalogue.declared)
+    def __init__(self, source: TableSource, options: ReadOptions, catalogue: Catalogue, notes: Notes) -> None:
         self.widest_bare_angle = 0.0
-        self._options, self._catalogue, self._notes = options, catalogue, notes
-        table = Table(self.file)
-        head = list(islice(table.rows, _HEADER_WITHIN_ROWS))
+        self._source, self._options, self._catalogue, self._notes = source, options, catalogue, notes
+        head = list(islice(source.rows, _HEADER_WITHIN_ROWS))
         if not head:
-            raise Refusal(f"{path} is empty")
-        self._layout = find_layout(self.file, head, options, catalogue.known)
-        self._rows = self._data_rows(chain(head[self._layout.first_row :], table.rows))
-        self._delimiter = table.delimiter
+            raise NoHeader(f"{source.label} is empty")
+        self.layout = find_layout(source, head, options, catalogue)
+        self._rows = self._data_rows(chain(head[self.layout.first_row :], source.rows))
         self._lines: list[int] = []
         self._columns: list[Sequence[str]] = []
+        self._series_of: dict[tuple[str | None, str], list[int]] = {}
+        self._fractions: FractionFormat | None = None
+        self._row_counts: Counter[str] = Counter()
+        self._first_stray: Refusal | None = None
 
     def readings(self) -> Iterator[Readings]:
-        """The file's readings, a block of rows at a time."""
-        layout, path = self._layout, self.file.path
+        """The table's readings, a block of rows at a time."""
+        layout = self.layout
         if not self._next_block():
-            raise self.file.refusal(layout.line, "no rows follow the header")
+            raise self._source.refusal(layout.line, "no rows follow the header")
         self._learn_formats()
         yield self._block()
         while self._next_block():
             yield self._block()
+        if self._first_stray and not are_few(self._row_counts[STRAY], self._row_counts["all"]):
+            raise self._first_stray
+        remarks = [*layout.assumptions, self._times.assumption, self._fractions.assumption if self._fractions else None]
+        remarks += [status.assumption for status in self._statuses.values()]
         if layout.ignored:
             more = f" and {len(layout.ignored) - 8} more" * (len(layout.ignored) > 8)
-            self._notes.add(f"columns not used: {', '.join(map(quoted, layout.ignored[:8]))}{more}", path)
-        if self._times.assumption:
-            self._notes.add(self._times.assumption, path)
-        if self.file.guessed_line:
-            self._notes.add("the text is not Unicode, so it is read as Windows-1252; --encoding says otherwise", path)
+            remarks.insert(0, f"columns not used: {', '.join(map(quoted, layout.ignored[:8]))}{more}")
+        for remark in filter(None, remarks):
+            self._notes.add(remark, self._source.label)
 
     def _data_rows(self, rows: Iterator[Row]) -> Iterator[Row]:
-        headings, time = self._layout.headings, self._layout.roles["time"]
+        headings, time = self.layout.headings, self.layout.roles["time"]
         width = max(column for column, heading in enumerate(headings) if heading) + 1
         for line, cells in rows:
             if len(cells) < width or not cells[time][:1].isdigit():
@@ -77,53 +91,129 @@ class FileReader:
                     continue
                 timed = len(cells) >= width and re.search(r"\d", cells[time])
                 if _NOT_A_SAMPLE.fullmatch(label) and (label.startswith("#") or not timed):
-                    self._notes.count("rows of comments or totals, left out", 1, self.file.path, line)
+                    self._notes.count("rows of comments or totals, left out", 1, self._source.at(line))
                     continue
             if len(cells) < width or any(cell.strip(" \0\x1a") for cell in cells[len(headings) :]):
                 hint = "; is the comma both separator and decimal mark?" * (len(cells) > 1.5 * width)
-                raise self.file.refusal(line, f"{len(cells)} cells, but the header has {width}{hint}")
+                raise self._source.refusal(line, f"{len(cells)} cells, but the header has {width}{hint}")
             yield line, cells
 
     def _next_block(self) -> bool:
-        rows = list(islice(self._rows, max(16, CELLS_AT_ONCE // len(self._layout.headings))))
+        least = _LEAST_ROWS_WITH_FRACSEC if "fraction" in self.layout.roles else _LEAST_ROWS_AT_ONCE
+        rows = list(islice(self._rows, max(least, CELLS_AT_ONCE // len(self.layout.headings))))
         self._lines = [line for line, _ in rows]
         self._columns = list(zip(*(cells for _, cells in rows), strict=False))
         return bool(rows)
 
     def _learn_formats(self) -> None:
-        layout, options = self._layout, self._options
+        layout, options = self.layout, self._options
         numeric = [column for phasor in layout.phasors for column in phasor.columns.values()]
         rows = max(8, _FORMAT_FROM_CELLS // len(numeric))
         try:
-            self._numbers = NumberFormat.of((self._columns[column][:rows] for column in numeric), self._delimiter)
+            columns = (self._columns[column][:rows] for column in numeric)
+            self._numbers = NumberFormat.of(columns, self._source.delimiter)
             cells = list(dict.fromkeys(self._time_cells()))
-            self._times = TimeFormat(cells, layout.time_unit, options.dates, options.timezone)
+            self._times = TimeFormat(cells, layout.units.get(layout.roles["time"]), options.dates, options.timezone)
         except (NumberError, TimeError) as error:
-            raise self.file.refusal(self._lines[0], str(error)) from None
+            raise self._source.refusal(self._lines[0], str(error)) from None
+        if "fraction" in layout.roles:
+            self._fractions = FractionFormat(self._stated_time_base())
+        bases = {column: int(unit.factor) for column, unit in layout.units.items() if "status" in unit.measures}
         statuses = {phasor.status for phasor in layout.phasors if phasor.status is not None}
-        self._statuses = {column: StatusFormat(self._columns[column]) for column in statuses}
+        self._statuses = {column: StatusFormat(bases.get(column), options.accepted) for column in statuses}
+
+    def _stated_time_base(self) -> float | None:
+        roles, units = self.layout.roles, self.layout.units
+        if self._options.time_base:
+            return self._options.time_base
+        if "time base" in roles:
+            bases = set(self._real(roles["time base"]).tolist())
+            if len(bases) > 1 or not min(bases) >= 1:
+                raise self._refusal(0, roles["time base"], "it must be one positive number throughout")
+            return float(min(bases))
+        return round(1 / units[roles["fraction"]].factor) if roles["fraction"] in units else None
 
     def _block(self) -> Readings:
-        phasors = self._layout.phasors
-        t = np.array(self._convert(self._time_cells(), self._times.seconds))
-        series = self._series()
-        usable = {
-            column: np.array(self._convert(self._columns[column], status.is_usable, column))
-            for column, status in self._statuses.items()
-        }
+        phasors = self.layout.phasors
+        t, series = self._row_times(), self._series()
         values = np.column_stack([self._values(phasor) for phasor in phasors])
-        flagged = ~np.column_stack([np.ones(len(t), bool) if p.status is None else usable[p.status] for p in phasors])
-        wanted, missing = series != _LEFT_OUT, np.isnan(values)
-        self._tally(wanted & flagged, "phasors left out because their status marks them unusable")
-        self._tally(wanted & missing & ~flagged, "phasors that are empty or marked as missing")
-        rows, columns = np.nonzero(wanted & ~flagged & ~missing)
+        wanted = (series != _LEFT_OUT) & ~np.isnan(t)[:, None]
+        for column, status in self._statuses.items():
+            status.learn(self._columns[column])
+            faults = self._convert(self._columns[column], status.fault, column)
+            flagged = np.outer(list(map(bool, faults)), [phasor.status == column for phasor in phasors])
+            wanted = self._without(wanted, flagged, series, FLAGGED, next(filter(None, faults), None))
+        wanted = self._without(wanted, np.isnan(values), series, ABSENT)
+        if any(phasor.window for phasor in phasors):
+            what = "means of windows that lack frames, or in which the angle wrapped round, left out"
+            wanted = self._without(wanted, self._spoilt_windows(), series, what)
+        rows, columns = np.nonzero(wanted)
         readings = np.zeros(len(rows), READING)
         readings["t"], readings["line"] = t[rows], np.array(self._lines)[rows]
         readings["series"], readings["value"] = series[rows, columns], values[rows, columns]
         return readings
 
+    def _row_times(self) -> RealArray:
+        """NaN for a row that is left out."""
+        found = self._convert(self._time_cells(), self._seconds)
+        errors = {row: each for row, each in enumerate(found) if isinstance(each, TimeError)}
+        t = np.array([math.nan if row in errors else each for row, each in enumerate(found)], float)
+        causes = {row: LEAP_SECOND if isinstance(error, LeapSecond) else STRAY for row, error in errors.items()}
+        for row, error in errors.items():
+            if isinstance(error, StrayTime) and self._first_stray is None:
+                self._first_stray = self._refusal(row, None, str(error))
+        if self._fractions and (t % 1 > 0).any():
+            # The time has its own fraction, and FRACSEC only repeats it.
+            self._fractions = None
+        if self._fractions:
+            t = self._with_fractions(t, self._fractions, causes)
+        self._row_counts.update(causes.values(), all=len(t))
+        for row, cause in causes.items():
+            t[row] = math.nan
+            self._notes.count(cause, 1, self._source.at(self._lines[row]))
+        return t
+
+    def _seconds(self, cell: str) -> float | TimeError:
+        try:
+            return self._times.seconds(cell)
+        except (LeapSecond, StrayTime) as error:
+            return error
+
+    def _with_fractions(self, seconds: RealArray, fractions: FractionFormat, causes: dict[int, str]) -> RealArray:
+        """Adds to `causes` the rows whose time quality forbids their use."""
+        column = self.layout.roles["fraction"]
+        counts = self._real(column)
+        if (wrong := np.flatnonzero(~((counts >= 0) & (counts < 2**32)))).size:
+            raise self._refusal(wrong[0], column, f"{quoted(self._columns[column][wrong[0]])} is no part of a second")
+        try:
+            parts, qualities = fractions.split(seconds, counts)
+        except TimeError as error:
+            raise self._refusal(0, column, str(error)) from None
+        if (wrong := np.flatnonzero(parts >= 1)).size:
+            cause = f"{counts[wrong[0]]:.0f} is a second or more; give the counts in one second with --time-base"
+            raise self._refusal(wrong[0], column, cause)
+        for row in np.flatnonzero((qualities != 0) & ~np.isnan(seconds)).tolist():
+            if is_leap_second(int(seconds[row]), qualities[row], repeated=False):
+                causes[row] = LEAP_SECOND
+            elif fault := clock_fault(qualities[row], self._options.accepted):
+                causes[row] = f"rows left out for their time quality ({fault})"
+        return seconds + parts
+
+    def _spoilt_windows(self) -> BoolArray:
+        """Angles turn with the frequency's deviation, so their means agree only over the very same frames."""
+        phasors = self.layout.phasors
+        spoilt = np.zeros((len(self._lines), len(phasors)), bool)
+        counts = np.full(spoilt.shape, np.nan)
+        for index, phasor in enumerate(phasors):
+            if {"min", "max"} <= phasor.window.keys():
+                spread = self._real(phasor.window["max"]) - self._real(phasor.window["min"])
+                spoilt[:, index] = spread * (phasor.units["angle"] or DEGREES).factor > math.pi
+            if "count" in phasor.window:
+                counts[:, index] = self._real(phasor.window["count"])
+        return np.asarray(spoilt | (counts < np.fmax.reduce(counts, axis=1, keepdims=True)) | (counts == 0))
+
     def _time_cells(self) -> Sequence[str]:
-        roles = self._layout.roles
+        roles = self.layout.roles
         times = self._columns[roles["time"]]
         if "date" not in roles:
             return times
@@ -136,35 +226,52 @@ class FileReader:
     def _series(self) -> IntArray:
         """The series of each phasor in each row."""
 
-        def column(role: Role, default: str) -> Sequence[str]:
-            roles = self._layout.roles
-            return self._columns[roles[role]] if role in roles else [default] * len(self._lines)
+        def column(role: Role) -> Sequence[str | None]:
+            roles = self.layout.roles
+            return self._columns[roles[role]] if role in roles else [None] * len(self._lines)
 
-        stem = re.sub(r"(\.(csv|tsv|txt|dat))?(\.gz)?$", "", self.file.path.name, flags=re.IGNORECASE)
-        keys = list(zip(column("bus", stem), column("phase", ""), strict=True))
-        kinds: dict[tuple[str, str], int] = {}
-        table: list[list[int]] = []
+        keys = [(meter, phase or "") for meter, phase in zip(column("bus"), column("phase"), strict=True)]
         for line, key in zip(self._lines, keys, strict=True):
-            if key not in kinds:
-                kinds[key] = len(table)
-                table.append([self._number(phasor, *key, line) for phasor in self._layout.phasors])
-        return np.array(table, np.intp)[[kinds[key] for key in keys]]
+            if key not in self._series_of:
+                self._series_of[key] = self._numbers_in_row(*key, line)
+        kinds = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+        return np.array([self._series_of[key] for key in kinds], np.intp)[[kinds[key] for key in keys]]
 
-    def _number(self, phasor: Phasor, row_bus: str, row_phase: str, line: int) -> int:
-        named_in_row = phasor.bus is None and "bus" in self._layout.roles
-        bus = self._catalogue.bus(phasor.bus or row_bus, self.file, line if named_in_row else self._layout.line)
-        phase = self._options.renames.get(row_phase) or row_phase
-        if bus is None or fold(phase) == "ignore":
-            return _LEFT_OUT
-        if (letter := _ROW_PHASES.get(fold(phase).removeprefix("phase "))) is None:
-            raise self.file.refusal(line, f"phase {quoted(phase)} is none of a, b and c; rename it with --map OLD=NEW")
-        unit = next(phasor.units[part] for part in phasor.columns if part != "angle")
-        series = Series(bus, phasor.phase or letter, phasor.quantity, unit.per_unit if unit else None)
-        return self._catalogue.number(series, self.file, line)
+    def _numbers_in_row(self, row_meter: str | None, row_phase: str, line: int) -> list[int]:
+        row_phase = (row_phase and self._options.renames.get(row_phase)) or row_phase
+        numbers: list[int] = []
+        owners: dict[int, Phasor] = {}
+        for phasor in self.layout.phasors:
+            meter = self._meter(phasor, row_meter, line)
+            if meter is None or fold(row_phase) == "ignore":
+                numbers.append(_LEFT_OUT)
+                continue
+            if (letter := _ROW_PHASES.get(fold(row_phase).removeprefix("phase "))) is None:
+                cause = f"phase {quoted(row_phase)} is none of a, b and c; rename it with --map OLD=NEW"
+                raise self._source.refusal(line, cause)
+            per_unit = phasor.unit.per_unit if phasor.unit else None
+            number = self._catalogue.number(
+                meter, phasor.phase or letter, phasor.quantity, per_unit, self._source, line
+            )
+            if (other := owners.setdefault(number, phasor)) is not phasor:
+                both = " and ".join(quoted(self.layout.headings[min(p.columns.values())]) for p in (other, phasor))
+                cause = f"columns {both} are both {self._catalogue.series[number]}; rename or drop one with --map"
+                raise self._source.refusal(self.layout.line, f"{cause}\n{self.layout.report}")
+            numbers.append(number)
+        return numbers
+
+    def _meter(self, phasor: Phasor, row_meter: str | None, line: int) -> str | None:
+        if phasor.station:
+            try:
+                return self._catalogue.station_meter(phasor.station, self._source, self.layout.line)
+            except Refusal as refusal:
+                raise Refusal(f"{refusal}\n{self.layout.report}") from None
+        if row_meter is None:
+            return self._catalogue.file_meter(self._source, self.layout.line)
+        return self._catalogue.meter(row_meter, self._source, line)
 
     def _values(self, phasor: Phasor) -> ComplexArray:
-        columns = phasor.columns
-        unit = next(phasor.units[part] for part in columns if part != "angle")
+        columns, unit = phasor.columns, phasor.unit
         with np.errstate(over="ignore", invalid="ignore"):
             if "complex" in columns:
                 values = self._complex(columns["complex"])
@@ -214,10 +321,14 @@ class FileReader:
                 raise self._refusal(cells.index(cell), column, cause) from None
         return [known[cell] for cell in cells]
 
-    def _tally(self, which: BoolArray, what: str) -> None:
-        if which.any():
-            self._notes.count(what, int(which.sum()), self.file.path, self._lines[int(which.any(axis=1).argmax())])
+    def _without(
+        self, wanted: BoolArray, unusable: BoolArray, series: IntArray, what: str, detail: str | None = None
+    ) -> BoolArray:
+        if (lost := wanted & unusable).any():
+            place = self._source.at(self._lines[int(lost.any(axis=1).argmax())]) + f" ({detail})" * bool(detail)
+            self._catalogue.lose(series[lost].tolist(), what, place)
+        return wanted & ~unusable
 
     def _refusal(self, row: int, column: int | None, cause: str) -> Refusal:
-        where = "" if column is None else f"column {column + 1}, {quoted(self._layout.headings[column])}: "
-        return self.file.refusal(self._lines[row], where + cause)
+        where = "" if column is None else f"column {column + 1}, {quoted(self.layout.headings[column])}: "
+        return self._source.refusal(self._lines[row], where + cause)

@@ -1,157 +1,151 @@
 """A set of files as one series of samples."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from estimator.arrays import ComplexArray, IntArray, RealArray
+from estimator.arrays import ComplexArray, RealArray
+from service.feeder.definition import FeederDefinition
+from ybus.progress import progress
+from ybus.recordings.clocks import Clocks
+from ybus.recordings.fill import HELD, ZEROS, FillFinder, survey_meters
+from ybus.recordings.formats import list_files, open_sources
+from ybus.recordings.layout import NoHeader
+from ybus.recordings.merging import Merger
+from ybus.recordings.notes import Notes
 from ybus.recordings.options import ReadOptions
-from ybus.recordings.progress import progress
-from ybus.recordings.reader import FileReader
-from ybus.recordings.series import Catalogue, Notes
-from ybus.recordings.spool import Readings, Spool
+from ybus.recordings.reader import TableReader
+from ybus.recordings.series import Catalogue
+from ybus.recordings.sources import Source, TableSource
+from ybus.recordings.spool import Readings
 from ybus.refusal import Refusal
-from ybus.textfiles.decoding import quoted
+from ybus.textfiles.decoding import fold, quoted
 
-# The service's own tolerance, with a margin for the rounding of epoch seconds.
-SAME_TIME_SECONDS = 1e-3 + 1e-6
-MAX_FILES = 2**16
-_VALUES_AT_ONCE = 2**16
+_EXCERPT_ROWS = 256
+_MISSING = complex(np.nan, np.nan)
 # Radians that a spreadsheet rounded up still count as radians.
 _WIDEST_RADIANS = 2 * math.pi + 0.05
 
 
 class Recording:
-    """Reads and checks all the files at once. `buses` are those of the definition, if there is one.
+    """Reads and checks all the files at once. The `definition`, if there is one, says which meters there are.
 
-    Of each series, `counts` holds the number of readings and `levels` their mean magnitude.
+    Of each series, `counts` holds the number of readings and `levels` their mean magnitude. `excerpt` is a few hundred
+    samples, evenly spread. `report` tells what was made of the columns of a table in which some were not used.
     """
 
-    def __init__(self, paths: Sequence[Path], options: ReadOptions, buses: Iterable[str] = ()) -> None:
-        self.paths = _files(paths)
-        self.catalogue = Catalogue(options.renames, buses)
+    def __init__(self, paths: Sequence[Path], options: ReadOptions, definition: FeederDefinition | None = None) -> None:
+        self.paths = list_files(paths)
         self.notes = Notes()
-        self._spool = Spool()
+        self.catalogue = Catalogue(options.renames, self.notes, definition)
+        self.report = ""
+        self._options = options
+        self._merger = Merger(self.catalogue)
+        self._widest_bare_angle = 0.0, ""
         try:
-            self._read(options)
+            self._read()
+            self._check_options()
             self._survey()
         except BaseException:
-            self._spool.close()
+            self._merger.close()
             raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._spool.close()
+        self._merger.close()
 
     def samples(self, room: int = 0) -> Iterator[tuple[RealArray, ComplexArray]]:
         """Batches of rising times, each with a row that has a column for every series, NaN where it has no reading.
 
         `room` is the width to which the caller will spread a row, which limits the batch's length too.
         """
-        width = len(self.catalogue.series)
-        rows = max(1, _VALUES_AT_ONCE // max(width, room))
-        for readings, sample, t in self._grouped(None):
-            for first in range(0, len(t), rows):
-                chosen = slice(*np.searchsorted(sample, [first, first + rows]))
-                values = np.full((len(t[first : first + rows]), width), complex(np.nan, np.nan))
-                values[sample[chosen] - first, readings["series"][chosen]] = readings["value"][chosen]
-                yield t[first : first + rows], values
+        fill = FillFinder(self._meters)
+        for t, values in self._merger.samples(room):
+            values[np.logical_or(*fill.find(values))] = _MISSING
+            yield t, values
 
-    def _read(self, options: ReadOptions) -> None:
-        widest_bare_angle, place = 0.0, self.paths[0]
-        with progress("Reading", sum(map(_size, self.paths))) as show:
+    def _read(self) -> None:
+        sizes = [path.stat().st_size if path.is_file() else 0 for path in self.paths]
+        with progress("Reading", sum(sizes)) as show:
             done = 0
-            for number, path in enumerate(self.paths):
-                reader = FileReader(path, options, self.catalogue, self.notes)
-                for readings in reader.readings():
-                    readings["file"] = number
-                    self._spool.add(readings)
-                    show(done + reader.file.position)
-                done += _size(path)
-                if reader.widest_bare_angle > widest_bare_angle:
-                    widest_bare_angle, place = reader.widest_bare_angle, path
-        for name in options.renames.unused.values():
-            raise Refusal(f"--map names {quoted(name)}, which is no column, bus or phase in these files")
-        if 0 < widest_bare_angle <= _WIDEST_RADIANS:
+            for path, size in zip(self.paths, sizes, strict=True):
+                passed_over: list[NoHeader] = []
+                sources = 0
+                for source in open_sources(path, self._options, self.catalogue.declared):
+                    sources += 1
+                    try:
+                        for readings in self._readings(source):
+                            self._merger.add(self._scaled(readings), source)
+                            show(done + min(source.position, size))
+                    except NoHeader as lack:
+                        passed_over.append(lack)
+                        source.remarks.append("not read, since it has no header with a time and a phasor")
+                    for remark in source.remarks:
+                        self.notes.add(remark, source.label)
+                if len(passed_over) == sources:
+                    raise passed_over[0]
+                done += size
+
+    def _readings(self, source: Source) -> Iterator[Readings]:
+        assert isinstance(source, TableSource)
+        reader = TableReader(source, self._options, self.catalogue, self.notes)
+        yield from reader.readings()
+        self._widest_bare_angle = max(self._widest_bare_angle, (reader.widest_bare_angle, source.label))
+        if reader.layout.ignored and not self.report:
+            self.report = reader.layout.report
+
+    def _scaled(self, readings: Readings) -> Readings:
+        if scales := self._options.scales:
+            series = self.catalogue.series
+            factors = [scales.get((fold(one.meter), one.quantity), scales.get(("", one.quantity), 1)) for one in series]
+            readings["value"] *= np.array(factors)[readings["series"]]
+        return readings
+
+    def _check_options(self) -> None:
+        for name in self._options.renames.unused.values():
+            raise Refusal(f"--map names {quoted(name)}, which is no column, meter or phase in these files")
+        for name in {meter for meter, _ in self._options.scales} - {fold(one.meter) for one in self.catalogue.series}:
+            if name:
+                raise Refusal(f"--scale names {quoted(name)}, which is no {self.catalogue.noun} in these files")
+        widest, label = self._widest_bare_angle
+        if 0 < widest <= _WIDEST_RADIANS:
             raise Refusal(
-                f"{place}: the angles state no unit and none is beyond 2π, so they may be radians or small degrees; "
+                f"{label}: the angles state no unit and none is beyond 2π, so they may be radians or small degrees; "
                 "say which with --units rad or --units deg"
             )
-        if not self._spool.count:
+        if not self._merger.count:
             raise Refusal("; ".join([f"{self.paths[0]} holds no usable phasor", *self.notes.lines()]))
 
     def _survey(self) -> None:
-        width = len(self.catalogue.series)
-        self.length = 0
-        self.counts, sums = np.zeros(width, np.intp), np.zeros(width)
-        for readings, _, t in self._grouped(self.notes):
-            self.length += len(t)
-            self.counts += np.bincount(readings["series"], minlength=width)
-            sums += np.bincount(readings["series"], abs(readings["value"]), width)
+        series = self.catalogue.series
+        self._meters = survey_meters(series, (values for _, values in self._merger.samples()))
+        fill, clocks = FillFinder(self._meters), Clocks([series[meter.columns[0]].owner for meter in self._meters])
+        self.length, stride = 0, 1
+        self.counts, sums = np.zeros(len(series), np.intp), np.zeros(len(series))
+        self.excerpt: ComplexArray = np.empty((0, len(series)), complex)
+        with progress("Checking", self._merger.count) as show:
+            for t, values in self._merger.samples(notes=self.notes):
+                present = ~np.isnan(values)
+                clocks.add(t, np.column_stack([present[:, meter.columns].any(axis=1) for meter in self._meters]))
+                for what, filled in zip((ZEROS, HELD), fill.find(values), strict=True):
+                    if filled.any():
+                        rows, numbers = np.nonzero(filled)
+                        moment = datetime.fromtimestamp(t[rows[0]], UTC).isoformat(timespec="milliseconds")
+                        self.catalogue.lose(numbers.tolist(), what, f"{moment} at {series[numbers[0]].owner}")
+                        values[filled] = _MISSING
+                self.counts += (~np.isnan(values)).sum(axis=0)
+                sums += np.nansum(abs(values), axis=0)
+                self.excerpt = np.vstack([self.excerpt, values[-self.length % stride :: stride]])
+                self.length += len(t)
+                while len(self.excerpt) > 2 * _EXCERPT_ROWS:
+                    self.excerpt, stride = self.excerpt[::2], 2 * stride
+                show(int(self.counts.sum()))
+        if fault := clocks.fault():
+            raise Refusal(fault)
         self.levels = sums / np.maximum(self.counts, 1)
-
-    def _grouped(self, notes: Notes | None) -> Iterator[tuple[Readings, IntArray, RealArray]]:
-        """Distinct readings, the number of the sample that each belongs to, and each sample's time."""
-        held: Readings | None = None
-        for piece in self._spool.merged():
-            readings, sample, t = self._group(piece if held is None else np.concatenate([held, piece]), notes)
-            # The last sample may go on in the next piece.
-            cut = np.searchsorted(sample, len(t) - 1)
-            held = readings[cut:][np.argsort(readings["t"][cut:], kind="stable")]
-            yield readings[:cut], sample[:cut], t[:-1]
-        if held is not None:
-            yield self._group(held, notes)
-
-    def _group(self, readings: Readings, notes: Notes | None) -> tuple[Readings, IntArray, RealArray]:
-        starts = np.diff(readings["t"], prepend=-np.inf) > SAME_TIME_SECONDS
-        t, sample = readings["t"][starts], np.cumsum(starts) - 1
-        order = np.argsort(sample * 2**16 + readings["series"], kind="stable")
-        readings = readings[order]
-        again = np.flatnonzero((np.diff(sample) == 0) & (np.diff(readings["series"]) == 0)) + 1
-        # Exports that overlap may round the same reading differently, but two readings differ by their noise.
-        values = readings["value"]
-        if (differ := again[abs(values[again] - values[again - 1]) > 1e-9 * abs(values[again])]).size:
-            raise self._collision(readings[differ[0] - 1], readings[differ[0]])
-        if notes and again.size:
-            first = readings[again[0]]
-            notes.count("phasors that repeat others, used once", again.size, self.paths[first["file"]], first["line"])
-        return (np.delete(readings, again), np.delete(sample, again), t) if again.size else (readings, sample, t)
-
-    def _collision(self, earlier: np.void, later: np.void) -> Refusal:
-        path, other = self.paths[later["file"]], self.paths[earlier["file"]]
-        where = f"line {earlier['line']}" + (f" of {other}" if other != path else "")
-        return Refusal(
-            f"{path}, line {later['line']}: {self.catalogue.series[later['series']]} has another value for the same "
-            f"time (to 1 ms) on {where}; either the times were rounded, and need exporting with their "
-            "milliseconds, or a column that tells the rows apart needs renaming with --map NAME=bus or NAME=phase"
-        )
-
-
-def _files(paths: Sequence[Path]) -> list[Path]:
-    """The paths, with each folder replaced by the recordings in it."""
-    files: list[Path] = []
-    for path in paths:
-        try:
-            inside = sorted(path.iterdir()) if path.is_dir() else None
-        except OSError as error:
-            raise Refusal(f"cannot read {path}: {error.strerror}") from None
-        if inside is None:
-            files.append(path)
-            continue
-        names = {file: file.name.lower().removesuffix(".gz") for file in inside}
-        found = [file for file, name in names.items() if name.endswith((".csv", ".tsv")) and not name.startswith(".")]
-        if not found:
-            raise Refusal(f"{path} is a folder with no .csv or .tsv file in it")
-        files += found
-    if len(files) > MAX_FILES:
-        raise Refusal(f"there are {len(files):,} files, but at most {MAX_FILES:,} can be read at once")
-    return files
-
-
-def _size(path: Path) -> int:
-    return path.stat().st_size if path.is_file() else 0

@@ -9,7 +9,9 @@ from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition, validate_definition
 from ybus.client import Client, ClientError
 from ybus.display import moment
-from ybus.recordings.progress import progress
+from ybus.progress import progress
+from ybus.recordings.branches import branch_current_problem
+from ybus.recordings.levels import check_levels
 from ybus.recordings.recording import Recording
 from ybus.recordings.wiring import wire
 from ybus.refusal import Refusal
@@ -42,6 +44,9 @@ def fetch_definition(client: Client, feeder: str) -> FeederDefinition:
 
 def send(recording: Recording, definition: FeederDefinition, client: Client, feeder: str) -> Delivery:
     wiring = wire(recording, definition)
+    check_levels(wiring, definition.units == "si")
+    if problem := branch_current_problem(wiring, definition.network()):
+        recording.notes.add(problem.detail)
     if wiring.absent:
         recording.notes.add(f"the files lack {wiring.absent_text}, so every sample is sent in part")
     client.patience = PATIENCE_SECONDS

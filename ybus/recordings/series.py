@@ -1,95 +1,124 @@
-"""The series that a set of files holds, and notes on how they were read."""
+"""The series that a set of files holds, and the meters that they belong to."""
 
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
+from service.feeder.definition import FeederDefinition
 from service.limits import MAX_NAME_LENGTH, MAX_NODES
+from ybus.recordings.matching import begun_by, contained_in
 from ybus.recordings.names import Quantity, tidy
+from ybus.recordings.notes import Notes
 from ybus.recordings.options import Renames
-from ybus.textfiles.decoding import TextFile, fold, printable, quoted
+from ybus.recordings.sources import Source
+from ybus.textfiles.decoding import fold, quoted
 
 # Room for every node's voltage and current, and for sequence components beside them.
 MAX_SERIES = 8 * MAX_NODES
+_PHASE_WORDS = {"": "", "+": "positive-sequence ", "-": "sequence "}
 
 
 @dataclass(frozen=True)
 class Series:
-    """One phasor over time. `per_unit` is None if its columns state no unit."""
+    """One phasor over time. `per_unit` is None if its columns state no unit. `noun` is what its meter is called."""
 
-    bus: str
+    meter: str
     phase: str
     quantity: Quantity
     per_unit: bool | None
+    noun: str = "bus"
+
+    @property
+    def owner(self) -> str:
+        return f"{self.noun} {quoted(self.meter)}"
 
     def __str__(self) -> str:
-        phase = f"phase {self.phase} " if self.phase else ""
-        return f"the {phase}{'voltage' if self.quantity == 'v' else 'current'} of bus {quoted(self.bus)}"
+        return f"the {phasor_words(self.phase, self.quantity)} of {self.owner}"
+
+
+def phasor_words(phase: str, quantity: Quantity) -> str:
+    word = "voltage" if quantity == "v" else "current"
+    return f"{word} {quantity.upper()}{phase}" if phase.isdigit() else _PHASE_WORDS.get(phase, f"phase {phase} ") + word
 
 
 class Catalogue:
-    """Numbers each series as it is met. Buses whose names differ only in case or spacing are one bus."""
+    """Numbers each series as it is met. Meters whose names differ only in case or spacing are one meter.
 
-    def __init__(self, renames: Renames, declared: Iterable[str] = ()) -> None:
+    A feeder that lists no meters has one at each bus, named after it. `losses` holds, for each series, the first reason
+    for which a reading was left out.
+    """
+
+    def __init__(self, renames: Renames, notes: Notes, definition: FeederDefinition | None = None) -> None:
+        meters = definition.channels.meters if definition else ()
         self.series: list[Series] = []
         self.origins: list[str] = []
-        self.declared = list(declared)
-        self._renames = renames
+        self.losses: dict[int, str] = {}
+        self.declared = [meter.id for meter in meters]
+        self.noun = "meter" if definition and definition.meters else "bus"
+        self.wants_line_to_line = any(meter.voltage == "line_to_line" for meter in meters)
+        self._renames, self._notes = renames, notes
         self._numbers: dict[Series, int] = {}
-        self._spellings = {fold(bus): bus for bus in self.declared}
+        self._spellings = {fold(meter): meter for meter in self.declared}
         self._exact = set(self.declared)
+        self._stations: dict[str, str] = {}
         self.known = frozenset(self._spellings)
 
-    def bus(self, name: str, file: TextFile, line: int) -> str | None:
-        """The bus that a file means by this name, or None if the user leaves it out."""
+    def meter(self, name: str, source: Source, line: int) -> str | None:
+        """The meter that a cell means by this name, or None if the user leaves it out."""
         name = self._renames.get(tidy(name)) or tidy(name)
         if name in self._exact:
             return name
         if fold(name) == "ignore":
             return None
         if fold(name) not in self._spellings:
-            if file.is_garbled(name):
-                raise file.refusal(line, "a bus's name is neither Unicode nor Windows-1252; give --encoding")
-            if not 0 < len(name) <= MAX_NAME_LENGTH:
-                raise file.refusal(line, f"a bus's name must have 1 to {MAX_NAME_LENGTH} characters: {quoted(name)}")
-            if self.declared:
-                buses = ", ".join(map(quoted, self.declared[:8])) + ", …" * (len(self.declared) > 8)
-                raise file.refusal(
-                    line,
-                    f"the feeder has no bus {quoted(name)}, only {buses}; "
-                    "rename it with --map OLD=NEW, or leave it out with --map OLD=ignore",
-                )
+            self._check_new(name, source, line)
         return self._spellings.setdefault(fold(name), name)
 
-    def number(self, series: Series, file: TextFile, line: int) -> int:
+    def station_meter(self, name: str, source: Source, line: int) -> str | None:
+        """The meter that a heading or a stream means by a station's name, which may hold its id among other words."""
+        if name not in self._stations:
+            self._stations[name] = self._id_in(name, contained_in) or name
+            if fold(self._stations[name]) != fold(name):
+                self._notes.add(f"{quoted(name)} is taken to be {quoted(self._stations[name])}", source.label)
+        return self.meter(self._stations[name], source, line)
+
+    def file_meter(self, source: Source, line: int) -> str | None:
+        """The meter that a file is named after. Its name need only begin with the id."""
+        ids = (found for name in source.names if (found := self._id_in(name, begun_by)))
+        return self.meter(next(ids, source.names[0]), source, line)
+
+    def number(
+        self, meter: str, phase: str, quantity: Quantity, per_unit: bool | None, source: Source, line: int
+    ) -> int:
+        series = Series(meter, phase, quantity, per_unit, self.noun)
         if series not in self._numbers:
             if len(self.series) == MAX_SERIES:
-                raise file.refusal(line, f"there are more channels than a feeder's {MAX_NODES} nodes can have")
+                raise source.refusal(line, f"there are more channels than a feeder's {MAX_NODES} nodes can have")
             self._numbers[series] = len(self.series)
             self.series.append(series)
-            self.origins.append(f"{file.path}, line {line}")
+            self.origins.append(source.at(line))
         return self._numbers[series]
 
+    def lose(self, numbers: Sequence[int], what: str, place: str) -> None:
+        """Note that a reading of each of these series was left out."""
+        self._notes.count(what, len(numbers), place)
+        for number in set(numbers):
+            self.losses.setdefault(number, f"{what}, as at {place}")
 
-class Notes:
-    """What was assumed or left out. A remark that holds for several files is made once."""
+    def _id_in(self, name: str, match: Callable[[str, Iterable[str]], str | None]) -> str | None:
+        if fold(name) in self.known or self._renames.get(tidy(name)):
+            return name
+        return match(tidy(name), [*self.declared, *self._renames.plain_names])
 
-    def __init__(self) -> None:
-        self._files: dict[str, dict[Path, None]] = {}
-        self._counts: Counter[str] = Counter()
-        self._first: dict[str, str] = {}
-
-    def add(self, remark: str, path: Path | None = None) -> None:
-        self._files.setdefault(remark, {}).update({path: None} if path else {})
-
-    def count(self, what: str, count: int, path: Path, line: int) -> None:
-        self._counts[what] += count
-        self._first.setdefault(what, f"{path}, line {line}")
-
-    def lines(self) -> list[str]:
-        lines = [f"{what}: {count:,}, first at {self._first[what]}" for what, count in self._counts.items()]
-        for remark, paths in self._files.items():
-            others = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
-            lines.append(f"{next(iter(paths))}{others}: {remark}" if paths else remark)
-        return [printable(line) for line in lines]
+    def _check_new(self, name: str, source: Source, line: int) -> None:
+        noun = self.noun
+        if source.is_garbled(name):
+            raise source.refusal(line, f"a {noun}'s name is neither Unicode nor Windows-1252; give --encoding")
+        if not 0 < len(name) <= MAX_NAME_LENGTH:
+            raise source.refusal(line, f"a {noun}'s name must have 1 to {MAX_NAME_LENGTH} characters: {quoted(name)}")
+        if self.declared:
+            others = ", ".join(map(quoted, self.declared[:8])) + ", …" * (len(self.declared) > 8)
+            raise source.refusal(
+                line,
+                f"the feeder has no {noun} {quoted(name)}, only {others}; "
+                "rename it with --map OLD=NEW, or leave it out with --map OLD=ignore",
+            )

@@ -1,33 +1,83 @@
-"""A Status column: the STAT word of C37.118, as exports write it."""
+"""A Status column: the STAT word of C37.118, in whichever base an export writes it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Iterable
 
-from ybus.c37118.data import status_fault
+from ybus.c37118.quality import SYNC_LOST, TRIGGER, TRIGGER_REASON, UNLOCKED_TIME, Doubt, status_fault
 from ybus.textfiles.decoding import fold, quoted
 from ybus.textfiles.numbers import MISSING
 
-_GOOD = MISSING | {"ok", "good", "valid", "normal"}
-_BAD = frozenset({"bad", "invalid", "error"})
-_HEXADECIMAL = re.compile(r"(?=.*[a-f])[\da-f]{1,4}|0[\da-f]{3}|[\da-f]{2} [\da-f]{2}")
+_GOOD = MISSING | {"ok", "good", "valid", "normal", "locked", "synchronised", "synchronized"}
+_BAD = frozenset({"bad", "invalid", "error", "suspect", "unlocked", "missing"})
+_MARKED = re.compile(r"(?:0x|&h|\$|#|16#)(?P<hex>[\da-f]+)|(?P<suffixed>[\da-f]+)h|(?:0b|2#)(?P<bin>[01]{5,})")
+# Each form can be of one base only. Hexadecimal words have 4 digits, or 8 where a concentrator adds flags of its own.
+_TELLING = {
+    2: re.compile(r"[01]{16}|[01]{9,15}"),
+    16: re.compile(r"(?=.*[a-f])[\da-f]{1,8}|0[\da-f]{3}(?:[\da-f]{4})?"),
+    10: re.compile(r"\d{5}|-\d+|[1-9]\d*[.,]0+"),
+}
+_BASES = {2: "binary", 10: "decimal", 16: "hexadecimal"}
 
 
 class StatusFormat:
-    """Whether 2000 is decimal or hexadecimal is told by the file's first `cells`, such as 0000."""
+    """2000 may be decimal or hexadecimal. The base is as given, or as a cell such as 0000 or A000 shows.
 
-    def __init__(self, cells: Sequence[str]) -> None:
-        words = {fold(cell) for cell in cells} - _GOOD - _BAD
-        self._base = 16 if any(map(_HEXADECIMAL.fullmatch, words)) else 10
+    Failing that, a word that is usable in one base only is read in the base in which a device could have sent it, and
+    `assumption` says so.
+    """
 
-    def is_usable(self, cell: str) -> bool:
-        text = fold(cell)
-        if text in _GOOD or text in _BAD:
-            return text in _GOOD
+    def __init__(self, base: int | None = None, accepted: Container[Doubt] = ()) -> None:
+        self.assumption: str | None = None
+        self._base, self._accepted = base, accepted
+        self._guess: int | None = None
+
+    def learn(self, cells: Iterable[str]) -> None:
+        if self._base is None:
+            words = [word for word in map(_compact, set(cells)) if word not in _GOOD | _BAD]
+            unmarked = [word for word in words if not _MARKED.fullmatch(word)]
+            self._base = next((base for base, form in _TELLING.items() if any(map(form.fullmatch, unmarked))), None)
+
+    def fault(self, cell: str) -> str | None:
+        """Why the cell forbids the use of its station's phasors, if it does."""
+        word = _compact(cell)
+        if word in _GOOD or word in _BAD:
+            return None if word in _GOOD else word
+        if self._guess and self._base not in (None, self._guess):
+            raise _ambiguous(cell)
         try:
-            if text.startswith("0x") or self._base == 16:
-                stat = int(text.replace(" ", ""), 16)
+            if marked := _MARKED.fullmatch(word):
+                readings = {16: int(marked["hex"] or marked["suffixed"], 16)} if not marked["bin"] else {}
+                readings = readings or {2: int(marked["bin"], 2)}
             else:
-                stat = int(float(text.replace(",", ".")))
-        except (ValueError, OverflowError):
+                bases = [self._base] if self._base else [10, 16]
+                readings = {base: int(re.sub(r"[.,]0+$", "", word), base) & 0xFFFF for base in bases}
+        except ValueError:
             raise ValueError(f"{quoted(cell)} is not a STAT word; drop the column with --map NAME=ignore") from None
-        return status_fault(stat) is None
+        faults = {base: status_fault(stat, self._accepted) for base, stat in readings.items()}
+        likely = [base for base, stat in readings.items() if _is_coherent(stat)]
+        if len({fault is None for fault in faults.values()}) == 1:
+            return faults[likely[0] if likely else min(faults)]
+        if len(likely) != 1 or self._guess not in (None, likely[0]):
+            raise _ambiguous(cell)
+        self._guess = likely[0]
+        self.assumption = (
+            f"status words state no base, and are read as {_BASES[self._guess]}, since only then could a device have "
+            "sent them; --units hex or --units dec says which"
+        )
+        return faults[self._guess]
+
+
+def _compact(cell: str) -> str:
+    return re.sub(r"(?<=[\da-f])[ _](?=[\da-f])", "", fold(cell))
+
+
+def _is_coherent(stat: int) -> bool:
+    """A trigger's reason comes only with the trigger, and a time unlocked only with the loss of synchronisation."""
+    return bool((stat & TRIGGER or not stat & TRIGGER_REASON) and (stat & SYNC_LOST or not stat & UNLOCKED_TIME))
+
+
+def _ambiguous(cell: str) -> ValueError:
+    return ValueError(
+        f"status {quoted(cell)} may be decimal or hexadecimal, and that decides which readings are usable; "
+        "say which with --units dec or --units hex"
+    )

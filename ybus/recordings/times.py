@@ -21,14 +21,23 @@ _SPREADSHEET_1970, _SPREADSHEET_2100 = 25_569, 73_051
 _TICKS, _TICKS_1970, _TICKS_2100 = Unit(("time",), 1e-7), 621_355_968 * 10**9, 662_380_416 * 10**9
 _MONTHS = "january february march april may june july august september october november december"
 _DATE_AND_TIME = re.compile(
-    r"(?P<date>.+?)(?:t|[\s,_]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?P<date>.+?)(?:t|[\s,_]+|(?<=\d{4}):|-(?=\d\d:\d\d:))(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)"
+    r"(?:[.,](?P<fraction>\d+)|:(?P<count>\d{1,9}))?)?"
     r"\s*(?P<half>[ap]m)?\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
 )
-_ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d(:?\d\d([.,]\d+)?)?(Z|[+-][\d:]+)?")
+_ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d(:?[0-5]\d([.,]\d+)?)?(Z|[+-][\d:]+)?")
 
 
 class TimeError(ValueError):
     """A cell that is not one time. The message says why, and the caller adds where."""
+
+
+class LeapSecond(TimeError):
+    """23:59:60, for which epoch time has no place."""
+
+
+class StrayTime(TimeError):
+    """A time that no meter can have read, as from a clock that has not been set."""
 
 
 class TimeFormat:
@@ -55,7 +64,7 @@ class TimeFormat:
     def seconds(self, cell: str) -> float:
         t = self._from_text(cell.strip()) if self._unit is None else self._from_count(cell)
         if not 0 <= t < _LATEST:
-            raise TimeError(f"time {quoted(cell)} is not between the years 1970 and 2200")
+            raise StrayTime(f"time {quoted(cell)} is not between the years 1970 and 2200")
         return t
 
     def _count(self, cell: str) -> float | None:
@@ -114,10 +123,13 @@ class TimeFormat:
             hour = hour % 12 + 12 * (found["half"] == "pm")
         offset = timedelta(hours=int(found["hours"] or 0), minutes=int(found["minutes"] or 0))
         zone = timezone(-offset if found["sign"] == "-" else offset) if found["sign"] or found["utc"] else None
-        microsecond = int((found["fraction"] or "").ljust(6, "0")[:6])
-        return datetime(
-            day.year, day.month, day.day, hour, int(found["minute"]), int(found["second"] or 0), microsecond, zone
-        )
+        minute = datetime(day.year, day.month, day.day, hour, int(found["minute"]), tzinfo=zone)
+        if found["second"] == "60" and _may_end_with_a_leap_second(minute):
+            raise LeapSecond(f"time {quoted(cell)} is a leap second")
+        # After a colon the digits count thousandths or millionths, so :33 is 33 ms.
+        count = found["count"] or ""
+        fraction = found["fraction"] or count.zfill(3 * math.ceil(len(count) / 3))
+        return minute.replace(second=int(found["second"] or 0), microsecond=int(fraction.ljust(6, "0")[:6]))
 
     def _date(self, text: str, cell: str) -> date:
         fields = re.findall(r"\d+|[^\W\d]+", text)
@@ -154,6 +166,14 @@ class TimeFormat:
                 "export the times in UTC, or with their offsets"
             )
         return local.timestamp()
+
+
+def _may_end_with_a_leap_second(minute: datetime) -> bool:
+    """One ends a month in UTC, and a local time may be any quarter of an hour up to 14 hours from that."""
+    end = minute + timedelta(minutes=1)
+    hours = end.hour + end.minute / 60
+    near = hours <= 14 if end.day == 1 else (end + timedelta(hours=14)).day == 1
+    return near and end.minute % 15 == 0
 
 
 def _format_of(count: str) -> NumberFormat:

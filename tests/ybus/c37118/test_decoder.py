@@ -1,4 +1,3 @@
-import binascii
 import cmath
 import struct
 from dataclasses import replace
@@ -10,13 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simulator.c37118 import Pmu, Stream
+from tests.ybus.c37118.wire import T0, cfg_3_body, cfg_3_frames, sealed
 from ybus.c37118 import Decoder
-from ybus.c37118.data import status_fault
+from ybus.c37118.quality import status_fault
 
 seeded = settings(derandomize=True, deadline=None, max_examples=100, database=None)
-T0 = 1_774_447_200
 PMU = Pmu("mill", 1, ["VA"], ["IA"], volts_step=0.1)
 STREAM = Stream(7, [PMU])
+BODY = STREAM.data_frame(T0, [[2400, 10j]])[14:-2]
 
 
 def frames(count):
@@ -31,11 +31,6 @@ def decode(*pieces):
 
 def values(reading):
     return [cmath.rect(*phasor) if phasor else np.nan for phasor in reading.phasors]
-
-
-def sealed(sync, body, idcode=7, fracsec=0):
-    frame = struct.pack(">HHHII", sync, len(body) + 16, idcode, T0, fracsec) + body
-    return frame + struct.pack(">H", binascii.crc_hqx(frame, 0xFFFF))
 
 
 @seeded
@@ -110,13 +105,113 @@ def test_a_new_configuration_applies_from_the_next_frame_and_only_to_its_own_idc
     assert [values(data.readings()[0])[0] for data in found] == pytest.approx([2400] * 3)
 
 
-def test_the_quality_byte_is_no_part_of_the_time():
-    body = frames(1)[0][14:-2]
-    fracsecs = (0x0B000000 | 250_000, 0x0F000000, 1_000_000)
-    found, _ = decode(STREAM.configuration_frame(T0), *(sealed(0xAA02, body, fracsec=f) for f in fracsecs))
-    assert found[0].t == T0 + 0.25
-    assert [data.time_fault for data in found] == [None, "clock failure", "FRACSEC beyond TIME_BASE"]
+@pytest.mark.parametrize(
+    ("code", "fault"), [(0x0, None), (0x5, None), (0x6, "more than 10 µs"), (0xB, "more than 10 µs"), (0xF, "failure")]
+)
+def test_the_quality_byte_is_no_part_of_the_time_and_tells_how_good_it_is(code, fault):
+    (data,), _ = decode(STREAM.configuration_frame(T0), sealed(0xAA02, BODY, fracsec=code << 24 | 250_000))
+    assert data.t == T0 + 0.25
+    assert data.time_fault is None if fault is None else fault in data.time_fault
+    assert (data.fault({"time_quality"}) is None) == (code != 0xF)
 
 
-def test_only_the_top_four_status_bits_spoil_a_reading():
-    assert [bit for bit in range(16) if status_fault(1 << bit)] == [12, 13, 14, 15]
+def test_a_fraction_beyond_the_time_base_is_no_time():
+    (data,), _ = decode(STREAM.configuration_frame(T0), sealed(0xAA02, BODY, fracsec=1_000_000))
+    assert data.time_fault == "FRACSEC beyond TIME_BASE"
+
+
+def test_errors_modified_data_and_poor_clocks_spoil_a_reading_but_triggers_and_announcements_do_not():
+    assert [bit for bit in range(16) if status_fault(1 << bit)] == [4, 5, 8, 9, 12, 13, 14, 15]
+    assert [quality for quality in range(8) if not status_fault(quality << 6)] == [0, 1, 2, 3]
+    assert [bit for bit in range(16) if status_fault(1 << bit, {"modified", "time_quality"})] == [12, 13, 14, 15]
+
+
+NEW_YEAR = 1_483_228_800
+PENDING, OCCURRED, DELETES = 0x10, 0x20, 0x40
+
+
+@pytest.mark.parametrize(
+    ("seconds", "leap"),
+    [
+        ([(-1, PENDING), (0, PENDING), (0, OCCURRED | PENDING), (1, OCCURRED)], 1),
+        ([(-1, PENDING), (-1, PENDING), (0, OCCURRED), (1, OCCURRED)], 1),
+        ([(-1, PENDING), (-1, OCCURRED), (0, OCCURRED), (86_399, OCCURRED)], 1),
+        ([(-2, PENDING | DELETES), (0, OCCURRED | DELETES)], None),
+        ([(-1, 0), (0, 0)], None),
+    ],
+)
+def test_only_the_frames_of_a_leap_second_are_marked_however_a_device_counts_it(seconds, leap):
+    stamps = [(NEW_YEAR + second, flags << 24 | half) for second, flags in seconds for half in (0, 500_000)]
+    found, _ = decode(STREAM.configuration_frame(T0), *(sealed(0xAA01, BODY, fracsec=f, soc=s) for s, f in stamps))
+    assert [data.fault() for data in found] == ["leap second" if k // 2 == leap else None for k in range(len(stamps))]
+
+
+FINE = Stream(7, [replace(PMU, floating=False, amps_step=0.01)])
+COARSE = Stream(7, [replace(PMU, floating=False, amps_step=0.02)])
+
+
+def amps(found):
+    return [None if data.outdated else round(data.readings()[0].phasors[1][0]) for data in found]
+
+
+def at_100_amps(stream, t, stat=0):
+    return stream.data_frame(T0 + t, [[2400, 100]], [stat])
+
+
+def test_a_configuration_holds_while_a_change_is_announced_and_no_longer():
+    wire = [FINE.configuration_frame(T0), at_100_amps(FINE, 0), at_100_amps(FINE, 1, 0x0400)]
+    wire += [FINE.configuration_frame(T0), at_100_amps(FINE, 2, 0x0400), at_100_amps(COARSE, 3), at_100_amps(COARSE, 4)]
+    assert amps(decode(*wire, COARSE.configuration_frame(T0), at_100_amps(COARSE, 5))[0]) == [100] * 3 + [None] * 2 + [
+        100
+    ]
+
+
+def test_a_new_configuration_that_comes_just_before_the_change_costs_no_frame():
+    wire = [FINE.configuration_frame(T0), at_100_amps(FINE, 1, 0x0400), COARSE.configuration_frame(T0)]
+    assert amps(decode(*wire, at_100_amps(COARSE, 2))[0]) == [100, 100]
+
+
+@pytest.mark.parametrize(("t", "now", "expected"), [(9, 9, 50), (1, 11, None), (61, 1, None)])
+def test_after_a_silence_datagrams_wait_for_their_configuration(t, now, expected):
+    decoder = Decoder(patience=10)
+    found = list(decoder.feed(FINE.configuration_frame(T0) + at_100_amps(FINE, 0), now=0))
+    found += decoder.feed(at_100_amps(COARSE, t), now=now)
+    found += decoder.feed(COARSE.configuration_frame(T0) + at_100_amps(COARSE, t + 1), now=now + 1)
+    assert amps(found) == [100, expected, 100]
+
+
+@pytest.mark.parametrize("floating", [False, True])
+@pytest.mark.parametrize("pieces", [1, 2, 5])
+def test_cfg_3_gives_long_names_phases_scales_and_angles_whole_or_in_fragments(floating, pieces):
+    name = "Mühlenstraße, feeder 12"
+    body = cfg_3_body(name, [("Sammelschiene 1", 0x04, 0.5, 0.25), ("Abgang 12", 0x0D, 0.01, 0)], floating)
+    phasors = struct.pack(">4f" if floating else ">HhHh", 4800, 1 if floating else 10_000, 10_000, 0)
+    (data,), losses = decode(*cfg_3_frames(body, pieces), sealed(0xAA02, bytes(2) + phasors + bytes(8)))
+    (reading,) = data.readings()
+    assert not losses
+    assert reading.station.name == name
+    assert [(c.name, c.is_current, c.component) for c in reading.station.channels] == [
+        ("Sammelschiene 1", False, "a"),
+        ("Abgang 12", True, "b"),
+    ]
+    assert np.ravel(reading.phasors) == pytest.approx([2400, 0.75, 100, 0])
+
+
+@pytest.mark.parametrize("lost", range(4))
+def test_a_cfg_3_that_lacks_a_fragment_is_not_used_and_the_next_one_is(lost):
+    fragments = cfg_3_frames(cfg_3_body("mill", [("VA", 0x04, 1, 0)], False), 4)
+    data = sealed(0xAA02, bytes(14))
+    found, losses = decode(*fragments[:lost], *fragments[lost + 1 :], data, *fragments, data)
+    assert len(found) == 1
+    assert any("CFG-3" in cause and not cause.startswith("data") for cause in losses)
+
+
+@seeded
+@given(st.lists(st.tuples(st.integers(0, 200), st.binary(max_size=3)), max_size=3), st.binary(min_size=14, max_size=14))
+def test_a_cfg_3_with_a_good_checksum_is_decoded_or_counted_whatever_it_holds(edits, payload):
+    body = bytearray(cfg_3_body("mill", [("VA", 0x04, 1, 0)], False))
+    for position, value in edits:
+        body[position % len(body) : position % len(body) + 1] = value
+    found, losses = decode(*cfg_3_frames(bytes(body), 2), sealed(0xAA02, payload))
+    assert len(found) + sum(count for cause, count in losses.items() if cause.startswith("data frames")) == 1
+    assert all(p is None or np.isfinite(p).all() for d in found for r in d.readings() for p in r.phasors)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import socket
+import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +16,8 @@ import pytest
 from service.feeder.definition import validate_definition
 from service.feeder.samples import decode_json
 from simulator.c37118 import DeviceServer, Pmu, Stream
-from ybus.gateway import backoff, forwarding, uplink
+from tests.ybus.c37118.wire import cfg_3_body, cfg_3_frames, sealed
+from ybus.gateway import backoff, commanding, forwarding, uplink
 from ybus.gateway.config import GatewayConfig
 from ybus.gateway.tally import Tally
 from ybus.refusal import Refusal
@@ -184,7 +186,7 @@ def test_a_new_scale_that_only_the_status_word_announces_is_fetched_before_any_f
         device.stream = Stream(7, [replace(PMU, volts_step=1e-4)])
         until(lambda: device.send(frames([time.time()], device.stream, 0x0400)) or tally.acknowledged > 3)
     assert [share["v"]["re"][0] for share in service.shares] == pytest.approx([1] * len(service.shares))
-    assert "signal a change of configuration" in "".join(tally.dropped)
+    assert "came before their new configuration" in "".join(tally.dropped)
 
 
 def test_shares_that_the_service_refuses_are_reported_and_not_sent_again(service, device):
@@ -199,11 +201,73 @@ def test_shares_that_the_service_refuses_are_reported_and_not_sent_again(service
     assert tally.dropped == {"shares from pdc that the service refused as future_time": 2}
 
 
-def test_it_listens_on_udp_and_only_to_its_senders(service, caplog):
-    caplog.set_level("INFO", "ybus.gateway")
+def test_an_announced_change_costs_no_frame_until_it_is_made_and_none_is_read_with_the_old_scale(service, device):
+    with gateway(service, tcp(device)) as tally:
+        assert device.wait_for_client(60)
+        device.send(frames([0]) + frames(range(1, 10), stat=0x0400))
+        until(lambda: tally.acknowledged == 10)
+        assert not tally.dropped
+        device.stream = Stream(7, [replace(PMU, volts_step=1e-4)])
+        until(lambda: device.send(frames([time.time()], device.stream)) or tally.acknowledged > 12)
+    assert [share["v"]["re"][0] for share in service.shares] == pytest.approx([1] * len(service.shares))
+    assert "configuration changed" in "".join(tally.dropped)
+
+
+def free_udp_address():
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))
-        address = probe.getsockname()
+        return probe.getsockname()
+
+
+def test_a_device_that_offers_only_cfg_3_is_commanded_over_udp_and_again_after_a_silence(service, monkeypatch):
+    monkeypatch.setattr(commanding, "ASK_AGAIN_SECONDS", 0.05)
+    commands = []
+
+    def await_command(wanted):
+        while not commands or commands[-1] != wanted:
+            frame, sender = device.recvfrom(100)
+            commands.append(int.from_bytes(frame[14:16]))
+        return sender
+
+    with socket.socket(type=socket.SOCK_DGRAM) as device:
+        device.bind(("127.0.0.1", 0))
+        device.settimeout(60)
+        source = {"udp": f"127.0.0.1:{free_udp_address()[1]}", "device": f"127.0.0.1:{device.getsockname()[1]}"}
+        with gateway(service, source | {"idcode": 7, "timeout": 1}) as tally:
+            for count, step in enumerate((0.01, 0.02), 1):
+                sender = await_command(6)
+                body = cfg_3_body("mill", [("busbar", 0x01, 1e-3, 0), ("feeder", 0x09, step, 0)], False)
+                for fragment in cfg_3_frames(body, 3):
+                    device.sendto(fragment, sender)
+                await_command(2)
+                counts = struct.pack(">5H8x", 0, 1000, 0, round(100 / step), 0)
+                device.sendto(sealed(0xAA02, counts, soc=count), sender)
+                until(lambda count=count: tally.acknowledged == count)
+        await_command(1)
+    assert commands[0] == 5
+    assert [share["i"]["re"][0] for share in service.shares] == pytest.approx([100, 100])
+
+
+def test_a_udp_stream_that_returns_from_a_silence_is_not_read_with_its_old_scale(service, caplog):
+    caplog.set_level("INFO", "ybus.gateway")
+    address, changed = free_udp_address(), Stream(7, [replace(PMU, volts_step=2e-3)])
+    with (
+        gateway(service, {"udp": f"127.0.0.1:{address[1]}", "timeout": 0.2}) as tally,
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+    ):
+        until(lambda: "listening" in caplog.text)
+        sender.sendto(STREAM.configuration_frame(0) + frames([0]), address)
+        until(lambda: tally.acknowledged == 1)
+        caplog.clear()
+        until(lambda: "no usable frame" in caplog.text)
+        sender.sendto(frames([1], changed) + changed.configuration_frame(0) + frames([2], changed), address)
+        until(lambda: tally.acknowledged == 2)
+    assert [(share["t"], share["v"]["re"]) for share in service.shares] == [(0, [1]), (2, [1])]
+
+
+def test_it_listens_on_udp_and_only_to_its_senders(service, caplog):
+    caplog.set_level("INFO", "ybus.gateway")
+    address = free_udp_address()
     with (
         gateway(service, {"name": "pmus", "udp": f"127.0.0.1:{address[1]}", "senders": "127.0.0.1"}) as tally,
         socket.socket(type=socket.SOCK_DGRAM) as sender,
@@ -218,7 +282,7 @@ def test_it_listens_on_udp_and_only_to_its_senders(service, caplog):
     assert service.times == [2, 3]
     assert tally.dropped == {
         "datagrams to pmus from hosts that are not among its senders": 1,
-        "data frames with no CFG-2 to describe them, from pmus": 1,
+        "data frames with no CFG-2 or CFG-3 to describe them, from pmus": 1,
         "bytes outside any frame with a good checksum, from pmus": len(frames([1])) - 1,
     }
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from service.feeder.definition import validate_definition
+from ybus.recordings.levels import check_levels
 from ybus.recordings.options import ReadOptions
 from ybus.recordings.recording import Recording
 from ybus.recordings.wiring import wire
@@ -55,8 +56,10 @@ def save(folder, content, name="recording.csv"):
 
 def read(*paths, definition=DEFINITION, **options):
     """Times, voltages, currents, and the notes as one text."""
-    with Recording(paths, ReadOptions.parse(**options), [bus.id for bus in definition.buses]) as recording:
-        t, v, i = map(np.concatenate, zip(*wire(recording, definition).batches(), strict=True))
+    with Recording(paths, ReadOptions.parse(**options), definition) as recording:
+        wiring = wire(recording, definition)
+        check_levels(wiring, definition.units == "si")
+        t, v, i = map(np.concatenate, zip(*wiring.batches(), strict=True))
         return t, v, i, "\n".join(recording.notes.lines())
 
 

@@ -91,7 +91,7 @@ def test_fit_gives_what_the_service_gives_and_sending_twice_changes_nothing(reco
 def test_samples_that_the_service_refuses_fail_the_command(recorded, service_url, tmp_path):
     recording, definition, _ = recorded
     header, row = recording.read_text().splitlines()[:2]
-    path = save(tmp_path, f"{header}\n{row}\n41{row[2:]}\n")
+    path = save(tmp_path, f"{header}\n{row}\n41{row[2:].replace('j)', '1j)')}\n")
     with Client(service_url) as client:
         client.declare("future", json.loads(definition.read_text()))
     with pytest.raises(Refusal, match=r"accepted 1 of 2 samples; the first refused is at 2099-.*ahead"):

@@ -36,13 +36,17 @@ def with_status(stat=lambda row, bus: "0"):
         ("i_mag_A", (None, "", "i", "mag", "A")),
         ("I_A", (None, "a", "i", "complex", None)),
         ("V1 Magnitude", (None, "1", "v", "mag", None)),
+        ("VBC Magnitude", (None, "bc", "v", "mag", None)),
+        ("mill U_L3-L1 angle", ("mill", "ca", "v", "angle", None)),
+        ("IP_M", (None, "+", "i", "mag", None)),
+        ("mill Positive Sequence Voltage Angle", ("mill", "+", "v", "angle", None)),
     ],
 )
 def test_columns_are_recognised_by_name(heading, meaning):
     assert recognise(heading) == PhasorName(*meaning)
 
 
-@pytest.mark.parametrize("heading", ["VAB Magnitude", "IN Angle", "Frequency", "dF/dt", "lockstate", "EOF", "kV"])
+@pytest.mark.parametrize("heading", ["IN Angle", "IP", "Frequency", "dF/dt", "lockstate", "EOF", "kV"])
 def test_other_channels_are_not_taken_for_phasors(heading):
     assert recognise(heading) is None
 
@@ -86,7 +90,7 @@ def test_a_row_of_units_scales_its_columns(tmp_path):
     header, *rows = long_rows()
     rows = [[*row[:3], f"{row[3]}e-3", *row[4:]] for row in rows]
     assert_is_the_recording(read(save(tmp_path, [header, ["s", "", "", "kV", "°", "A", "deg"], *rows])))
-    with pytest.raises(Refusal, match=r"line \d: .*averages 2\.\d+, which is 0\.000\d+ per unit.*--units kV"):
+    with pytest.raises(Refusal, match=r"line \d: .*reads 2\.\d+, which is 0\.00\d+ per unit.*--units kV"):
         read(save(tmp_path, [header, *rows]))
     assert_is_the_recording(read(save(tmp_path, [header, *rows]), units="kV"))
 
@@ -127,7 +131,7 @@ def test_a_balanced_feeder_takes_the_positive_sequence_and_a_phased_one_the_phas
         ("time", "when", 'no column of times.*"when"'),
         ("v_deg", "theta", '"v_mag" has no column for its angle'),
         ("v_mag", "v_mag (kA)", '"kA", which is no known unit of voltage'),
-        ("v_mag", "v_mag (peak)", '"peak", which is no known unit'),
+        ("v_mag", "v_mag (dB)", '"dB", which is no known unit'),
         ("i_mag", "V Magnitude", "columns 4 and 6.*the same channel"),
         ("phase", "Timestamp", "both give the time"),
     ],

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from service.feeder.definition import validate_definition
 from tests.ybus.recordings.files import DOCUMENT, T, assert_is_the_recording, long_rows, moment, read, save, text
-from ybus.recordings import progress, reader, spool
+from ybus import progress
+from ybus.recordings import reader, spool
 from ybus.recordings.options import ReadOptions
 from ybus.recordings.recording import Recording
 from ybus.refusal import Refusal
@@ -78,7 +79,7 @@ def test_damage_is_refused_or_leaves_the_undamaged_rows_as_they_were(folder, edi
     try:
         t, v, _, _ = read(save(folder, bytes(content)))
     except Refusal as refusal:
-        assert str(refusal).isprintable()  # noqa: PT017 (either outcome is right)
+        assert str(refusal).replace("\n", "").isprintable()  # noqa: PT017 (either outcome is right)
         assert "recording.csv" in str(refusal)  # noqa: PT017
     else:
         np.testing.assert_array_equal(v[np.isin(t, clean[0][3:])], clean[1][3:])
@@ -121,7 +122,8 @@ def test_memory_does_not_grow_with_the_length_of_the_file(tmp_path, monkeypatch)
 def test_progress_reaches_a_log_too(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(progress, "LOG_EVERY_SECONDS", 0)
     read(save(tmp_path, long_rows()))
-    assert capsys.readouterr() == ("", "Reading: 100%\n")
+    shown = capsys.readouterr()
+    assert (shown.out, shown.err.splitlines()[0], shown.err.splitlines()[-1]) == ("", "Reading: 100%", "Checking: 100%")
 
 
 def test_times_rounded_until_rows_collide_are_refused(tmp_path):
@@ -182,7 +184,7 @@ def test_a_code_page_is_told_by_the_feeders_names_or_by_the_user(tmp_path, name,
     definition = validate_definition(DOCUMENT | {"buses": [DOCUMENT["buses"][0], {"id": name, "phases": "abc"}]})
     assert_is_the_recording(read(path, definition=definition))
     with Recording([path], ReadOptions.parse(encoding=encoding)) as recording:
-        assert recording.catalogue.series[-1].bus == name
+        assert recording.catalogue.series[-1].meter == name
     with pytest.raises(Refusal, match=r"line 5: .*give --encoding"):
         Recording([path], ReadOptions())
 
