@@ -9,8 +9,11 @@ LOG_EVERY_SECONDS = 5.0
 
 
 @contextmanager
-def progress(action: str, total: int) -> Iterator[Callable[[int], None]]:
+def progress(action: str, total: int, *, quiet: bool = False) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with how much of `total` is done. A total of 0 is unknown."""
+    if quiet:
+        yield lambda done: None
+        return
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress

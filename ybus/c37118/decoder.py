@@ -42,6 +42,7 @@ class Decoder:
 
     def __init__(self, patience: float | None = None) -> None:
         self.losses: Counter[str] = Counter()
+        self.frame_count = 0
         self._patience = patience
         self._splitter = FrameSplitter()
         self._streams: dict[int, _Stream] = {}
@@ -57,6 +58,7 @@ class Decoder:
         frames = self._splitter.feed(data, last=last)
         if self._splitter.skipped_bytes > skipped:
             self.losses["bytes outside any frame with a good checksum"] += self._splitter.skipped_bytes - skipped
+        self.frame_count += len(frames)
         for frame in frames:
             if frame.kind == Kind.CFG_2:
                 self._configure(frame, frame.payload, now)

@@ -22,7 +22,7 @@ _FAULTS = (
     (0x1000, "time stamped on arrival"),
 )
 
-LEAP_DELETES, LEAP_OCCURRED, LEAP_PENDING = 0x40, 0x20, 0x10
+LEAP_OCCURRED, LEAP_PENDING = 0x20, 0x10
 _CLOCK_FAILURE = 0xF
 # Both scales go in powers of ten. 10 µs is the last step within the 26 µs that a vector error of 1 % allows at 60 Hz.
 _MESSAGE_CODE_OF_10_US, _PMU_CODE_OF_10_US = 5, 3

@@ -6,7 +6,7 @@ import typer
 
 
 def command(
-    capture: Annotated[Path, typer.Argument(help="The bytes of a C37.118.2 stream, with its CFG-2 frame.")],
+    capture: Annotated[Path, typer.Argument(help="A pcap or pcapng file, or the bytes of a C37.118.2 stream.")],
     decimals: Annotated[int, typer.Option(min=0, max=12, help="Decimals of magnitudes and angles.")] = 3,
 ) -> None:
     """Print the phasors of a C37.118 capture as CSV."""

@@ -55,7 +55,7 @@ def assemble(draft: Draft, name: str, slack_name: str | None) -> ImportedNetwork
     _merge_coupled_buses(draft, slack)
     _keep_feeder(draft, slack)
     _merge_parallel_branches(draft)
-    _note_phase_shifts(draft, slack)
+    _settle_phase_shifts(draft, slack)
     for bus, voltage in draft.sources:
         if bus is not slack and bus in draft.buses:
             draft.note("a feeder has one slack, so these sources became DERs", quoted(bus.name))
@@ -74,7 +74,15 @@ def assemble(draft: Draft, name: str, slack_name: str | None) -> ImportedNetwork
         for bus in draft.buses
     )
     lines = tuple(
-        Line(b.start.name, b.end.name, b.z or _SWITCH_Z, closed=b.closed, charging=b.charging, ratio=b.ratio)
+        Line(
+            b.start.name,
+            b.end.name,
+            b.z or _SWITCH_Z,
+            closed=b.closed,
+            charging=b.charging,
+            ratio=b.ratio,
+            connection=b.connection,
+        )
         for b in draft.branches
     )
     values = [*(bus.load + bus.shunt for bus in draft.buses), *(b.z + b.charging + b.ratio for b in draft.branches)]
@@ -182,7 +190,9 @@ def _in_parallel(group: list[Branch]) -> Branch:
     """One branch with the same effect on Y. What differing ratios add to the diagonal goes to the buses."""
     first = group[0]
     mutual = sum(1 / (branch.z * branch.ratio) for branch in group)
-    whole = Branch(first.label, first.start, first.end, 1 / mutual, shift_degrees=first.shift_degrees)
+    whole = Branch(
+        first.label, first.start, first.end, 1 / mutual, shift_degrees=first.shift_degrees, windings=first.windings
+    )
     if all(branch.ratio == 1 for branch in group):
         whole.charging = sum(branch.charging for branch in group)
     else:
@@ -195,16 +205,20 @@ def _in_parallel(group: list[Branch]) -> Branch:
     return whole
 
 
-def _note_phase_shifts(draft: Draft, slack: DraftBus) -> None:
+def _settle_phase_shifts(draft: Draft, slack: DraftBus) -> None:
+    """A vector group's shift is declared. Any other is rounded to the nearest that is one."""
+    for branch in draft.branches:
+        nearest = 30 * round(branch.shift_degrees / 30)
+        if abs(rest := branch.shift_degrees - nearest) > 1e-6:
+            draft.note(
+                "phase shifts are declared in steps of 30°; add the rest to the angles that meters report behind",
+                f"{branch.label} ({rest:g}°)",
+            )
+        branch.shift_degrees = nearest
     lag = _reach([slack], draft.branches)
     for branch in draft.branches:
-        if branch.shift_degrees % 360:
-            draft.note(
-                "phase shifts are left out; add the shift to the angles that meters report behind",
-                f"{branch.label} ({branch.shift_degrees:g}°)",
-            )
-        if abs((lag[branch.start] + branch.shift_degrees - lag[branch.end] + 180) % 360 - 180) > 1e-6:
-            draft.note("a phase shift makes Y asymmetric, which cannot be learnt, in the loop closed by", branch.label)
+        if (lag[branch.start] + branch.shift_degrees - lag[branch.end]) % 360:
+            draft.note("the phase shifts do not cancel around the loop closed by", branch.label)
 
 
 def _combined(bus: DraftBus) -> Der:

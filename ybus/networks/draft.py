@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from simulator import Der
+from simulator.windings import Windings
 
 
 class NetworkFileError(ValueError):
@@ -27,7 +28,10 @@ class DraftBus:
 
 @dataclass(eq=False)
 class Branch:
-    """A π section behind an ideal transformer at `start`. With `z` zero it is a switch. `i_max` is per unit."""
+    """A π section behind an ideal transformer at `start`. With `z` zero it is a switch. `i_max` is per unit.
+
+    `end` lags by `shift_degrees`. `windings` is a transformer's vector group as the file has it.
+    """
 
     label: str
     start: DraftBus
@@ -38,6 +42,20 @@ class Branch:
     ratio: float = 1.0
     shift_degrees: float = 0.0
     i_max: float | None = None
+    windings: str = ""
+
+    @property
+    def connection(self) -> str | None:
+        """The vector group that gives the shift, if one does. In a balanced feeder only its clock number counts."""
+        hours = round(self.shift_degrees / 30)
+        if abs(self.shift_degrees - 30 * hours) > 1e-6 or hours % 12 == 0:
+            return None
+        group = f"{self.windings.rstrip('0123456789')}{hours % 12}"
+        try:
+            Windings(group)
+        except ValueError:
+            return f"{'Dyn' if hours % 2 else 'YNyn'}{hours % 12}"
+        return group
 
 
 @dataclass

@@ -5,6 +5,7 @@ pandapower's own loader imports whichever module the file names. This one only r
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,7 @@ class Element:
     """One row of a table."""
 
     table: str
-    index: int
+    index: int | str
     fields: Mapping[str, Any]
 
     @property
@@ -32,7 +33,8 @@ class Element:
     def label(self) -> str:
         if self.table == _SETTINGS:
             return _SETTINGS
-        return f"{self.table} {self.index}" + (f" {quoted(self.name)}" if self.name else "")
+        index = quoted(self.index) if isinstance(self.index, str) else self.index
+        return f"{self.table} {index}" + (f" {quoted(self.name)}" if self.name else "")
 
     @property
     def in_service(self) -> bool:
@@ -57,6 +59,12 @@ class Element:
         if default is None:
             raise NetworkFileError(f"{self.label} has no {field}")
         return default
+
+    def reference(self, field: str) -> int | str:
+        """The index of a row in another table."""
+        if (value := self.fields.get(field)) is None:
+            raise NetworkFileError(f"{self.label} has no {field}")
+        return _index(value)
 
     def positive(self, field: str, default: float | None = None) -> float:
         if (value := self.number(field, default)) <= 0:
@@ -86,6 +94,12 @@ def unpack(document: Any) -> tuple[Element, dict[str, list[Element]]]:
     return Element(_SETTINGS, 0, settings), tables
 
 
+def _index(value: Any) -> int | str:
+    """pandas may store the number 3 as 3.0 or as "3", and rows may be named by any text."""
+    text = str(value)
+    return int(text.removesuffix(".0")) if re.fullmatch(r"-?[0-9]{1,18}(\.0)?", text) else text
+
+
 def _is_table(value: Any) -> bool:
     return isinstance(value, dict) and value.get("_class") in ("DataFrame", "GeoDataFrame")
 
@@ -102,7 +116,7 @@ def _elements(table: str, frame: dict[str, Any]) -> list[Element]:
         else:
             fields = (dict(zip(content["columns"], row, strict=True)) for row in content["data"])
             rows = list(zip(content["index"], fields, strict=True))
-        elements = [Element(table, int(index), fields) for index, fields in rows]
+        elements = [Element(table, _index(index), fields) for index, fields in rows]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise NetworkFileError(f"table {quoted(table)} is not laid out as pandapower.to_json writes it") from None
     if len({element.index for element in elements}) < len(elements):
@@ -112,6 +126,6 @@ def _elements(table: str, frame: dict[str, Any]) -> list[Element]:
 
 def _decoded(text: str, what: str) -> Any:
     try:
-        return json.loads(text)
+        return json.loads(text, parse_constant=lambda _: None)
     except (ValueError, RecursionError):
         raise NetworkFileError(f"{what} is not valid JSON; is the file damaged or encrypted?") from None

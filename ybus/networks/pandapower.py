@@ -12,6 +12,8 @@ from ybus.networks.transformers import three_winding, two_winding
 from ybus.textfiles import read_json
 from ybus.textfiles.decoding import quoted
 
+# A year of profiles, as SimBench stores them, is most of such a file.
+MAX_FILE_CHARACTERS = 2**29
 _NOT_ELECTRICAL = {"measurement", "poly_cost", "pwl_cost", "group", "characteristic", "loadcases", "substation"}
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # pandapower's power flow splits a switch's impedance with r / x = 2.
@@ -21,7 +23,7 @@ _NO_RATING_KA, _NO_RATING_MVAR = 1e3, 1e6
 
 
 def read_pandapower(path: Path) -> Draft:
-    return _Reader(*unpack(read_json(path))).read()
+    return _Reader(*unpack(read_json(path, allow_nan=True, longest=MAX_FILE_CHARACTERS))).read()
 
 
 class _Reader:
@@ -30,8 +32,8 @@ class _Reader:
             raise NetworkFileError("it is from pandapower 1; load it in a newer pandapower and save it again")
         self._draft = Draft(settings.positive("sn_mva", 1), settings.positive("f_hz", 50))
         self._unread = tables
-        self._buses: dict[float, DraftBus | None] = {}
-        self._open_ends: dict[tuple[str, float], list[DraftBus | None]] = {}
+        self._buses: dict[int | str, DraftBus | None] = {}
+        self._open_ends: dict[tuple[str, int | str], list[DraftBus | None]] = {}
 
     def read(self) -> Draft:
         self._read_buses()
@@ -44,7 +46,9 @@ class _Reader:
             for element in elements if table not in _NOT_ELECTRICAL else ():
                 self._draft.note("not modelled; any bus that they feed is declared as a load", element.label)
                 for field in ("bus", "from_bus", "to_bus"):
-                    if isinstance(index := element.fields.get(field), int | float) and (bus := self._buses.get(index)):
+                    if isinstance(element.fields.get(field), int | float | str) and (
+                        bus := self._buses.get(element.reference(field))
+                    ):
                         bus.injects = True
         return self._draft
 
@@ -53,8 +57,8 @@ class _Reader:
 
     def _bus(self, element: Element, field: str) -> DraftBus | None:
         """The element's bus, or None if that is out of service."""
-        if (index := element.number(field)) not in self._buses:
-            raise NetworkFileError(f"{element.label}: its {field} is {index:g}, which the bus table lacks")
+        if (index := element.reference(field)) not in self._buses:
+            raise NetworkFileError(f"{element.label}: its {field} is {index}, which the bus table lacks")
         return self._buses[index]
 
     def _between(self, table: str, *fields: str) -> Iterator[tuple[Element, list[DraftBus]]]:
@@ -96,7 +100,7 @@ class _Reader:
             if kind != "b" and kind not in _SWITCHED_TABLES:
                 raise NetworkFileError(f"{switch.label}: et is {quoted(kind)}, but must be b, l, t or t3")
             if kind != "b" and not switch.flag("closed", True):
-                key = _SWITCHED_TABLES[kind], switch.number("element")
+                key = _SWITCHED_TABLES[kind], switch.reference("element")
                 self._open_ends.setdefault(key, []).append(self._bus(switch, "bus"))
 
     def _add(self, element: Element, branch: Branch) -> None:

@@ -23,6 +23,7 @@ def two_winding(draft: Draft, trafo: Element, high: DraftBus, low: DraftBus) -> 
         ratio=_ratio(hv_kv / high.kv, lv_kv / low.kv),
         shift_degrees=trafo.number("shift_degree", 0) + hv_shift - lv_shift,
         i_max=rating * trafo.number("df", 1) / draft.base_mva,
+        windings=str(trafo.fields.get("vector_group") or ""),
     )
     return _magnetised(branch, _magnetising(trafo, trafo.positive("sn_mva")) / per_unit)
 

@@ -9,8 +9,8 @@ from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
-from ybus.client import Event, Topology
-from ybus.display import event_text, lines_table, moment, verdict
+from ybus.client import Event, Meters, Topology
+from ybus.display import event_text, lines_table, meters_text, moment, verdict
 from ybus.progress import progress
 from ybus.recordings.branches import branch_current_problem
 from ybus.recordings.levels import check_levels
@@ -26,15 +26,17 @@ _SYMPTOMS_OF_BRANCH_CURRENTS = ("phases_swapped", "current_reversed", "current_s
 
 @dataclass(frozen=True)
 class Fit:
-    """`document` is the admittance and topology replies in one, with the `events` and the `counters`."""
+    """`document` is the admittance and topology replies in one, with the `meters`, `events` and `counters`."""
 
     document: dict[str, Any]
+    shows_meters: bool
 
     def text(self) -> str:
         topology = Topology.model_validate(self.document)
         events = [event_text(Event.model_validate(event)) for event in self.document["events"]]
         extent = f"{self.document['samples']:,} samples up to {moment(self.document['t'])}: {verdict(topology)}"
-        return "\n\n".join(filter(None, [extent, lines_table(topology), "\n".join(events)]))
+        meters = meters_text(Meters.model_validate(self.document)) if self.shows_meters else ""
+        return "\n\n".join(filter(None, [extent, lines_table(topology), meters, "\n".join(events)]))
 
 
 def fit(recording: Recording, definition: FeederDefinition) -> Fit:
@@ -54,7 +56,7 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
             show(done)
         found = pipeline.flush()
         events, count = (events + found)[-MAX_EVENTS:], count + len(found)
-        document = pipeline.admittance() | pipeline.topology()
+        document = pipeline.meters() | pipeline.admittance() | pipeline.topology()
     if problem := branch_current_problem(wiring, definition.network()):
         others = [other for other in document["problems"] if other["code"] not in _SYMPTOMS_OF_BRANCH_CURRENTS]
         document["problems"] = [{name: value for name, value in asdict(problem).items() if value}, *others]
@@ -65,7 +67,10 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
     if document["samples"] < done:
         recording.notes.add(f"samples not used, for lack of some channel: {done - document['samples']:,} of {done:,}")
     numbered = [{"id": number, **event} for number, event in enumerate(events, count - len(events) + 1)]
-    return Fit(orjson.loads(encode(document | {"events": numbered, "counters": pipeline.counters()})))
+    document |= {"events": numbered, "counters": pipeline.counters()}
+    # With a meter at every bus, their table would bury that of the lines.
+    shows_meters = bool(definition.meters) or any(meter["problems"] for meter in document["meters"])
+    return Fit(orjson.loads(encode(document)), shows_meters)
 
 
 def _check_absent(wiring: Wiring, definition: FeederDefinition) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from estimator.arrays import RealArray
 from service.errors import ServiceError
 from service.feeder.definition import FeederDefinition, validate_definition
-from ybus.recordings.reader import ABSENT
 from ybus.recordings.recording import Recording
+from ybus.recordings.series import ABSENT
 from ybus.recordings.wiring import phases_of
 from ybus.refusal import Refusal
 from ybus.textfiles.decoding import quoted

@@ -17,7 +17,7 @@ from ybus.recordings.layout import NoHeader, Phasor, find_layout
 from ybus.recordings.names import DEGREES, LINE_TO_LINE, PHASES, Role
 from ybus.recordings.notes import Notes
 from ybus.recordings.options import ReadOptions
-from ybus.recordings.series import Catalogue
+from ybus.recordings.series import ABSENT, FLAGGED, Catalogue
 from ybus.recordings.sources import TableSource
 from ybus.recordings.spool import READING, Readings
 from ybus.recordings.status import StatusFormat
@@ -37,9 +37,6 @@ _ROW_PHASES = PHASES | LINE_TO_LINE | {"1": "a", "2": "b", "3": "c", "an": "a", 
 _LEFT_OUT = -1
 # Enough rows of the widest table to show how FRACSEC passes from one second to the next.
 _LEAST_ROWS_AT_ONCE, _LEAST_ROWS_WITH_FRACSEC = 16, 256
-
-FLAGGED = "phasors left out because their status marks them unusable"
-ABSENT = "phasors that are empty or marked as missing"
 
 T = TypeVar("T")
 

@@ -11,16 +11,17 @@ import numpy as np
 from estimator.arrays import ComplexArray, RealArray
 from service.feeder.definition import FeederDefinition
 from ybus.progress import progress
+from ybus.recordings.captures import CaptureReader, CaptureSource
 from ybus.recordings.clocks import Clocks
 from ybus.recordings.fill import HELD, ZEROS, FillFinder, survey_meters
-from ybus.recordings.formats import list_files, open_sources
+from ybus.recordings.formats import list_files, open_sources, size_to_read
 from ybus.recordings.layout import NoHeader
 from ybus.recordings.merging import Merger
 from ybus.recordings.notes import Notes
 from ybus.recordings.options import ReadOptions
 from ybus.recordings.reader import TableReader
 from ybus.recordings.series import Catalogue
-from ybus.recordings.sources import Source, TableSource
+from ybus.recordings.sources import TableSource
 from ybus.recordings.spool import Readings
 from ybus.refusal import Refusal
 from ybus.textfiles.decoding import fold, quoted
@@ -39,8 +40,8 @@ class Recording:
     """
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions, definition: FeederDefinition | None = None) -> None:
-        self.paths = list_files(paths)
         self.notes = Notes()
+        self.paths = list_files(paths, self.notes)
         self.catalogue = Catalogue(options.renames, self.notes, definition)
         self.report = ""
         self._options = options
@@ -71,7 +72,7 @@ class Recording:
             yield t, values
 
     def _read(self) -> None:
-        sizes = [path.stat().st_size if path.is_file() else 0 for path in self.paths]
+        sizes = list(map(size_to_read, self.paths))
         with progress("Reading", sum(sizes)) as show:
             done = 0
             for path, size in zip(self.paths, sizes, strict=True):
@@ -92,8 +93,10 @@ class Recording:
                     raise passed_over[0]
                 done += size
 
-    def _readings(self, source: Source) -> Iterator[Readings]:
-        assert isinstance(source, TableSource)
+    def _readings(self, source: TableSource | CaptureSource) -> Iterator[Readings]:
+        if isinstance(source, CaptureSource):
+            yield from CaptureReader(source, self._options, self.catalogue, self.notes).readings()
+            return
         reader = TableReader(source, self._options, self.catalogue, self.notes)
         yield from reader.readings()
         self._widest_bare_angle = max(self._widest_bare_angle, (reader.widest_bare_angle, source.label))

@@ -14,6 +14,8 @@ from ybus.textfiles.decoding import fold, quoted
 
 # Room for every node's voltage and current, and for sequence components beside them.
 MAX_SERIES = 8 * MAX_NODES
+FLAGGED = "phasors left out because their status marks them unusable"
+ABSENT = "phasors that are empty or marked as missing"
 _PHASE_WORDS = {"": "", "+": "positive-sequence ", "-": "sequence "}
 
 

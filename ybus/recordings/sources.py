@@ -37,11 +37,10 @@ class Source:
 
 
 class TableSource(Source):
-    """Rows of text. An `optional` table is passed over if it has no header of a recording."""
+    """Rows of text."""
 
     rows: Iterator[Row]
     delimiter = ","
-    optional = False
 
 
 class TextSource(TableSource):

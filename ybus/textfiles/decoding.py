@@ -1,21 +1,20 @@
 """From a file's bytes to its lines: gzip, byte-order marks, UTF-16 and UTF-32, Windows code pages, any line ends."""
 
 import codecs
-import gzip
 import io
 import re
 import unicodedata
-import zlib
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 from ybus.refusal import Refusal
+from ybus.textfiles.compression import HEAD_BYTES, open_bytes
 
 MAX_LINE_CHARACTERS = 2**22
 MAX_DOCUMENT_CHARACTERS = 2**26
 
-_HEAD_BYTES = 2**16
+_MIXED_HEAD_BYTES = 64
 # UTF-32 first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,44 +26,34 @@ _MARKS = (
 _CODE_PAGES = (*(f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950, 850)), "gbk")
 _NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or a zip archive; save or unpack it as text",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel 97 or encrypted workbook; save it as xlsx or CSV",
     b"PAR1": "a Parquet file; convert it to CSV",
     b"\x89HDF": "an HDF5 file; convert it to CSV",
     b"BZh9": "compressed with bzip2; unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"\xaa\x31": "a C37.118 capture; `ybus decode` reads those",
-    b"\xaa\x32": "a C37.118 capture; `ybus decode` reads those",
+    b"\xaa\x31": "a C37.118 capture, and no text",
+    b"\xaa\x32": "a C37.118 capture, and no text",
 }
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # Western words hold an accent or two. Other scripts come out of Windows-1252 as long runs, or as rare signs.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[ƒ†‡ˆ‰˜\ufffd]")
 
 
-@contextmanager
-def open_bytes(path: Path) -> Iterator[tuple[io.BufferedReader, io.BufferedReader | gzip.GzipFile]]:
-    """The file as it is on disk, and its content, which differs if it is compressed."""
-    try:
-        with path.open("rb", buffering=_HEAD_BYTES) as raw:
-            assert isinstance(raw, io.BufferedReader)
-            yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise Refusal(f"{path}: the gzip data is damaged or cut short") from None
-    except OSError as error:
-        raise Refusal(f"cannot read {path}: {error.strerror or error}") from None
-
-
 class TextFile:
     """A file that is read line by line, in constant memory.
 
     Bytes that are not UTF-8 are read in the code page that makes one of the `expected` names appear. Failing that
-    they are read as Windows-1252, and `guessed_line` tells where that first happened.
+    they are read as Windows-1252, and `guessed_line` tells where that first happened. In a `mixed` file, other
+    bytes may follow the text.
     """
 
-    def __init__(self, path: Path, encoding: str | None = None, expected: Collection[str] = ()) -> None:
+    def __init__(
+        self, path: Path, encoding: str | None = None, expected: Collection[str] = (), *, mixed: bool = False
+    ) -> None:
         self.path = path
         self.guessed_line: int | None = None
-        self._encoding = encoding
+        self._encoding, self._mixed = encoding, mixed
         self._expected = [fold(name) for name in expected if not name.isascii()]
         self._is_unmarked = False
         self._code_page: str | None = None
@@ -76,16 +65,16 @@ class TextFile:
         """How many bytes of the file on disk have been read."""
         return self._raw.tell() if self._raw else self._finished_at
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, longest: int = MAX_LINE_CHARACTERS) -> Iterator[str]:
         """The lines, each ending in a line feed except perhaps the last."""
         number = 0
         try:
             with ExitStack() as stack:
                 text = self._open(stack)
-                while line := text.readline(MAX_LINE_CHARACTERS):
+                while line := text.readline(longest):
                     number += 1
-                    if len(line) == MAX_LINE_CHARACTERS:
-                        raise self.refusal(number, f"the line is longer than {MAX_LINE_CHARACTERS:,} characters")
+                    if len(line) == longest:
+                        raise self.refusal(number, f"the line is longer than {longest:,} characters")
                     yield line if line.isascii() else self._repair(line, number)
         except UnicodeError as error:
             raise Refusal(f"{self.path} is not valid {getattr(error, 'encoding', self._encoding)} text") from None
@@ -102,9 +91,10 @@ class TextFile:
         if raw.seekable():
             self._raw = raw
             stack.callback(self._stop_tracking)
-        encoding = self._detect(stream.peek(_HEAD_BYTES))
+        encoding = self._detect(stream.peek(HEAD_BYTES)[: _MIXED_HEAD_BYTES if self._mixed else None])
         self._is_unmarked = encoding == "utf-8" and not self._encoding
         errors = "surrogateescape" if encoding.startswith("utf-8") and not self._encoding else "strict"
+        errors = "surrogateescape" if self._mixed else errors
         try:
             text = io.TextIOWrapper(stream, encoding, errors)
         except LookupError:
@@ -153,16 +143,16 @@ class TextFile:
         return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), line)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, longest: int = MAX_DOCUMENT_CHARACTERS) -> str:
     """The whole of a small file. Text in a code page that cannot be told is refused, since names must be exact."""
     file = TextFile(path)
     lines: list[str] = []
     size = 0
-    for line in file.lines():
+    for line in file.lines(longest):
         lines.append(line)
         size += len(line)
-        if size > MAX_DOCUMENT_CHARACTERS:
-            raise Refusal(f"{path} is longer than {MAX_DOCUMENT_CHARACTERS:,} characters")
+        if size > longest:
+            raise Refusal(f"{path} is longer than {longest:,} characters")
         if file.is_garbled(line):
             raise file.refusal(len(lines), "the encoding is neither Unicode nor Windows-1252; save the file as UTF-8")
     text = "".join(lines)

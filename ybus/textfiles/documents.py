@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ybus.refusal import Refusal
-from ybus.textfiles.decoding import fold, quoted, read_text
+from ybus.textfiles.decoding import MAX_DOCUMENT_CHARACTERS, fold, quoted, read_text
 
 if TYPE_CHECKING:
     from service.feeder.definition import FeederDefinition
@@ -24,14 +24,16 @@ _SLIPS = (
 )
 
 
-def read_json(path: Path) -> Any:
-    text = read_text(path)
+def read_json(path: Path, *, allow_nan: bool = False, longest: int = MAX_DOCUMENT_CHARACTERS) -> Any:
+    text = read_text(path, longest)
 
-    def refuse_constant(name: str) -> None:
-        raise Refusal(f"{path}: {name} is not a number that JSON allows")
+    def constant(name: str) -> float:
+        if not allow_nan:
+            raise Refusal(f"{path}: {name} is not a number that JSON allows")
+        return float(name)
 
     try:
-        return json.loads(text, object_pairs_hook=lambda pairs: unique(pairs, path), parse_constant=refuse_constant)
+        return json.loads(text, object_pairs_hook=lambda pairs: unique(pairs, path), parse_constant=constant)
     except json.JSONDecodeError as error:
         trailing_comma = text[: error.pos].rstrip().endswith(",") and text[error.pos : error.pos + 1] in ("]", "}")
         remedy = "; remove the comma after the last item" if trailing_comma else _remedy(text, error.lineno)

@@ -41,7 +41,7 @@ def test_the_command_lists_names_as_text_and_reports_what_is_wrong(tmp_path):
         assert warning in run.stderr
 
 
-@pytest.mark.parametrize(("content", "message"), [(b"time,v\n", "no C37.118 data"), (b"\xd4\xc3\xb2\xa1", "Follow")])
+@pytest.mark.parametrize(("content", "message"), [(b"time,v\n", "no C37.118 data"), (b"\xd4\xc3\xb2\xa1", "cut short")])
 def test_other_files_are_refused(tmp_path, content, message):
     (tmp_path / "other").write_bytes(content)
     with pytest.raises(Refusal, match=message):

@@ -2,8 +2,10 @@ import numpy as np
 import pandapower.networks
 import pytest
 from pandapower.converter.matpower import to_mpc
+from scipy.io import savemat
 
 from ybus.networks import read_network
+from ybus.networks.arithmetic import NotArithmetic, evaluate_row
 from ybus.refusal import Refusal
 
 CASE = """function mpc = village
@@ -79,6 +81,42 @@ def test_a_binary_case_with_taps_has_pandapowers_matrix(tmp_path):
     pandapower.runpp(net, numba=False)
     expected = net._ppc["internal"]["Ybus"].toarray()
     assert np.abs(read_network(tmp_path / "case.mat").grid.admittance - expected).max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("20/sqrt(3) 50/3", [11.547005, 16.666667]),
+        ("1 -2 +3", [1, -2, 3]),
+        ("1 - 2, 1-2 (1 -2)", [-1, -1, -1]),
+        ("20 / 4 * 2 1./4", [10, 0.25]),
+        ("-2^2 2^-1 2^3^2", [-4, 0.5, 64]),
+        ("1d3*kv 2*-3 cos(pi)", [20_000, -6, -1]),
+    ],
+)
+def test_arithmetic_follows_matlabs_spaces_and_precedence(text, values):
+    assert evaluate_row(text, {"kv": 20}) == pytest.approx(values)
+
+
+@pytest.mark.parametrize(
+    "text", ["1/0", "sqrt(-1)", "9^9^9^9^9", "2i", "1:3", "__import__('os')", "system(1)", "(" * 500, "1 +", "sqrt 3"]
+)
+def test_anything_else_is_not_arithmetic(text):
+    with pytest.raises(NotArithmetic):
+        evaluate_row(text, {})
+
+
+def test_a_case_may_hold_arithmetic_and_named_numbers(read):
+    text = CASE.replace("mpc.baseMVA = 10;", "kv = 60 / 3;\nmpc.baseMVA = 50 / 5;").replace(" 20 ", " kv ")
+    assert read(text.replace("0.01  0.02", "0.4/(kv^2/10) 2/100")).definition(records=0) == read(CASE).definition(
+        records=0
+    )
+
+
+def test_a_binary_case_that_expands_past_the_limit_is_refused(tmp_path):
+    savemat(tmp_path / "case.mat", {"branch": np.zeros(5_000_000)}, do_compression=True)
+    with pytest.raises(Refusal, match="expands to more than 32 MiB"):
+        read_network(tmp_path / "case.mat")
 
 
 def test_what_is_not_read_is_named(read):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 import pandapower.networks as cases
+import pandas as pd
 import pytest
 
 from service.feeder.definition import validate_definition
@@ -115,11 +116,35 @@ def test_what_cannot_be_modelled_is_named_and_its_bus_is_no_junction(read, net):
     pp.create_svc(net, 1, 1, -10, 1, 145, name="compensator")
     pp.create_bus(net, 20, name="ruin", in_service=False)
     pp.create_bus(net, 20, name="island")
-    net.trafo["shift_degree"] = 150
+    net.trafo["shift_degree"] = 155
     imported = read(net)
-    for named in ('svc 0 "compensator"', '"ruin"', '"island"', 'trafo 0 "main" (150°)'):
+    for named in ('svc 0 "compensator"', '"ruin"', '"island"', 'trafo 0 "main" (5°)'):
         assert any(named in note for note in imported.notes)
     assert imported.definition()["buses"][1]["kind"] == "load"
+
+
+@pytest.mark.parametrize(
+    ("degrees", "group", "connection"),
+    [(150, None, "Dyn5"), (150, "Yzn", "Dyn5"), (-30, "YNd5", "YNd11"), (180, "Dyn", "YNyn6"), (0, "YNyn0", None)],
+)
+def test_a_transformers_shift_is_declared_as_its_vector_group(read, net, degrees, group, connection):
+    net.trafo["shift_degree"], net.trafo["vector_group"] = degrees, group
+    imported = read(net)
+    assert imported.definition()["lines"][-1].get("connection") == connection
+    assert imported.notes == []
+    pp.runpp(net, numba=False, calculate_voltage_angles=True, init="dc")
+    v = (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).to_numpy()
+    power = -(net.res_bus.p_mw + 1j * net.res_bus.q_mvar).to_numpy() / net.sn_mva
+    np.testing.assert_allclose(v * (imported.grid.admittance @ v).conj(), power, atol=1e-7)
+
+
+def test_profiles_rows_named_by_text_and_nan_in_a_type_change_nothing(read, net):
+    plain = read(net).definition(records=0)
+    net["profiles"] = {"load": pd.DataFrame({"H0": np.linspace(0, 1, 400_000)})}
+    net["loadcases"] = pd.DataFrame({"pload": [1.0, 0.1]}, index=["hL", "n1"])
+    net.load.index = ["mill's", "farm's"]
+    net.std_types["line"]["odd"] = {"r_ohm_per_km": 0.1, "q_mm2": float("nan")}
+    assert read(net).definition(records=0) == plain
 
 
 def test_each_source_has_its_own_feeder(read, net):
