@@ -21,6 +21,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from simulator.grid import SimulationError
+
 _DATA, _CFG_1, _CFG_2 = 0xAA01, 0xAA21, 0xAA31
 _TURN_OFF, _TURN_ON, _SEND_CFG_1, _SEND_CFG_2 = 1, 2, 4, 5
 _SEND_TIMEOUT_SECONDS = 10
@@ -189,6 +191,8 @@ class FeederDevices:
         port: int = 0,
         per_stream: int = 100,
     ) -> None:
+        if definition.get("meters"):
+            raise SimulationError('these devices are a PMU at each bus, so the definition must not list "meters"')
         self._host = host
         self._buses: dict[int, str] = {}
         self._channels: dict[int, list[int]] = {}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.random import Generator
 
 from simulator.grid import ComplexArray, Grid, RealArray, SimulationError
 from simulator.loads import FieldLoads, Gaussian, Loads
@@ -46,12 +47,19 @@ class Samples:
         return len(self.t)
 
 
+def _generators(seed: int) -> list[Generator]:
+    """For the loads, the meters, the sources and the supply."""
+    return np.random.default_rng(seed).spawn(4)
+
+
 class Simulation:
     """Produces samples of `grid`, `rate` a second from the time `start`. The same seed gives the same samples.
 
     `slack_spread` is the standard deviation of the slack's magnitude. A grid that runs `frequency_offset_hz` from
     its nominal frequency turns all the phasors of a sample by a common, growing angle. With a `supply`,
     the magnitude and the frequency wander as well, and there are sags.
+
+    With a `noise_seed`, `seed` draws only the meters' constant errors: the same meters are seen on another day.
     """
 
     def __init__(
@@ -66,6 +74,7 @@ class Simulation:
         slack_spread: float = 0.0,
         frequency_offset_hz: float = 0.0,
         supply: FieldSupply | None = None,
+        noise_seed: int | None = None,
     ) -> None:
         if not 0 < rate < np.inf:
             raise SimulationError(f"the rate must be above zero, but it is {rate}")
@@ -78,13 +87,16 @@ class Simulation:
         self._start = start
         self._slack_spread = slack_spread
         self._frequency_offset_hz = frequency_offset_hz
-        load_rng, meter_rng, self._source_rng, supply_rng = np.random.default_rng(seed).spawn(4)
+        load_rng, meter_rng, self._source_rng, supply_rng = _generators(seed if noise_seed is None else noise_seed)
         if isinstance(loads, FieldLoads):
             self._demand = loads.start(grid, load_rng, 1 / rate)
         else:
             self._demand = (loads or Gaussian()).start(grid, load_rng)
         self._load_factor = np.ones(len(grid.nodes), complex)
         self._meters = Meters(grid, self.metering, meter_rng, 1 / rate)
+        if noise_seed is not None:
+            _, installation_rng, _, _ = _generators(seed)
+            self._meters.gain = Meters(grid, self.metering, installation_rng).gain
         self._supply = Supply(supply, supply_rng, 1 / rate) if supply else None
         self._sag_depth, self._sag_end = 0.0, 0.0
         self._setpoints: dict[str, Setpoint] = {}

@@ -44,7 +44,12 @@ def command(
     rate: Annotated[float, typer.Option(min=1e-3, max=500, help="Samples a second, by the meters' clock.")] = 1.0,
     fast: Annotated[bool, typer.Option("--fast", help="Run at full speed, not in real time.")] = False,
     passive: Annotated[bool, typer.Option("--passive", help="Ignore setpoints.")] = False,
-    seed: Annotated[int, typer.Option(min=0, help="Of everything random.")] = 0,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Of everything random. By default 0, with fresh noise on a second run.")
+    ] = None,
+    noise_seed: Annotated[
+        int | None, typer.Option(min=0, help="Of the loads and the noise alone, for the same grid and meters.")
+    ] = None,
     loads: Annotated[
         str | None,
         _option(_GRID, "gaussian, field, households, or a CSV file of profiles in kW. By default, as suits --noise."),
@@ -100,7 +105,8 @@ def command(
         rate=rate,
         fast=fast,
         passive=passive,
-        seed=seed,
+        seed=seed or 0,
+        noise_seed=seed if noise_seed is None else noise_seed,
         loads=loads or ("field" if noise in (Noise.FIELD, Noise.CHEAP) else "gaussian"),
         spread=spread,
         noise=noise.value,

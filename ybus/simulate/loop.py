@@ -53,8 +53,12 @@ class Loop:
         self._round = max(1, round(period * simulation.rate))
         grid, si = simulation.grid, definition["units"] == "si"
         loads = {bus["id"] for bus in definition["buses"] if bus.get("current") == "load"}
-        self._volts = grid.base_volts if si else 1.0
-        self._amps = np.array([-1 if bus in loads else 1 for bus, _ in grid.nodes]) * (grid.base_amps if si else 1)
+        voltages = [channel for channel in simulation.channels if channel.quantity == "voltage"]
+        currents = simulation.channels[len(voltages) :]
+        self._volts, self._amps = (
+            np.array([c.base(grid) if si else 1.0 for c in part]) for part in (voltages, currents)
+        )
+        self._amps *= [-1 if c.meter.through is None and c.meter.bus in loads else 1 for c in currents]
 
     def run(self, steps: int | None) -> Iterator[list[Change]]:
         """Advance until `steps` samples have been taken in all. After each batch, yields the changes made before it."""

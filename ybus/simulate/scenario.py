@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import simulator
-from simulator import FieldLoads, Gaussian, Grid, Households, Simulation
+from simulator import FieldLoads, Gaussian, Grid, Households, Meter, Simulation
 from simulator.loads import Loads
 from ybus.networks import ImportedNetwork, read_network
 from ybus.refusal import Refusal
@@ -87,16 +87,17 @@ def parse_switching(grid: Grid, text: str, *, close: bool) -> Change:
     return switching(grid, *ends[0], int(step), close=close)
 
 
-def parse_failure(grid: Grid, text: str) -> Sequence[Change]:
-    """`BUS@STEP`, or `BUS@STEP-STEP` for a meter that comes back."""
+def parse_failure(grid: Grid, meters: Sequence[Meter], text: str) -> Sequence[Change]:
+    """`BUS@STEP`, or `BUS@STEP-STEP` for a meter that comes back. One of `meters` may stand for the bus."""
     parts = re.fullmatch(r"(.+)@(\d+)(?:-(\d+))?", text, re.DOTALL)
     if not parts or (parts[3] and int(parts[3]) <= int(parts[2])):
         raise Refusal("--fail takes BUS@STEP, or BUS@STEP-STEP with a later step at which the meter comes back")
-    bus = grid.bus(parts[1]).id
-    failure = Change(int(parts[2]), f"the meter at {bus} fails", lambda simulation: simulation.silent.add(bus))
+    name = parts[1]
+    which = f"meter {name}" if any(meter.id == name for meter in meters) else f"the meter at {grid.bus(name).id}"
+    failure = Change(int(parts[2]), f"{which} fails", lambda simulation: simulation.silent.add(name))
     if not parts[3]:
         return [failure]
     return [
         failure,
-        Change(int(parts[3]), f"the meter at {bus} is back", lambda simulation: simulation.silent.discard(bus)),
+        Change(int(parts[3]), f"{which} is back", lambda simulation: simulation.silent.discard(name)),
     ]

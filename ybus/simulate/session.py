@@ -2,6 +2,7 @@
 
 import math
 import re
+import secrets
 import signal
 import sys
 import time
@@ -11,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from service.feeder.definition import FeederDefinition
 from simulator import (
     CHEAP_METER,
     EXACT,
@@ -18,6 +20,7 @@ from simulator import (
     MICRO_PMU,
     FieldSupply,
     Grid,
+    Meter,
     Metering,
     Simulation,
     feeder_definition,
@@ -42,6 +45,7 @@ _PATIENCE_SECONDS = 120.0
 _GATEWAY_SECONDS = 5.0
 # How far ahead of the clock an earlier run may have left the feeder.
 _LEAD_SECONDS = 30.0
+_FRESH_SEEDS = 10**9
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class Options:
     passive: bool
     reset: bool
     seed: int
+    noise_seed: int | None
     loads: str
     spread: float | None
     noise: str
@@ -82,7 +87,7 @@ def simulate(client: Client, options: Options) -> str:
     for note in [] if isinstance(source, Grid) else source.notes:
         _tell(f"note: {note}")
     metering, definition = _declared(source, grid, options)
-    changes, loads = _changes(grid, options), scenario.named_loads(options.loads, options.spread, grid)
+    changes, loads = _changes(grid, metering, options), scenario.named_loads(options.loads, options.spread, grid)
     feeder = options.feeder or "sim-" + re.sub(r"[^a-z0-9]+", "-", Path(options.grid).stem.lower()).strip("-")[:50]
     running = partial(Simulation, grid, loads=loads, meters=metering, seed=options.seed, rate=options.rate)
     running = (
@@ -96,7 +101,9 @@ def simulate(client: Client, options: Options) -> str:
     after = earlier[-1].id if earlier else 0
     with ExitStack() as stack:
         send = _sender(stack, client, feeder, definition, options)
-        simulation = running(start=_start_time(client, feeder, options))
+        newest = client.admittance(feeder, fresh=True).t
+        start = _start_time(newest, options)
+        simulation = running(start=start, noise_seed=_noise_seed(newest, options))
         paced, obey = not options.fast, not options.passive
         loop = Loop(client, feeder, simulation, definition, send, paced=paced, obey=obey, changes=changes)
         _tell(f"feeder {feeder}, {len(grid.nodes)} nodes: watch it at {client.url}/, and stop with Ctrl-C")
@@ -135,6 +142,10 @@ def _declared(source: Grid | ImportedNetwork, grid: Grid, options: Options) -> t
         levels = [(bases.kv[bus.id], bus.base_kv or grid.base_kv) for bus in grid.buses] if bases else []
         if not all(math.isclose(*pair) for pair in (*levels, (given.base_mva or grid.base_mva, grid.base_mva))):
             raise Refusal(f"{options.definition} must have the grid's base_mva and base_kv, as `ybus init` gives them")
+        if given.meters:
+            if options.c37118 is not None:
+                raise Refusal(f'--c37118 serves a PMU at each bus, so {options.definition} must not list "meters"')
+            return metering.with_meters(listed_meters(given, grid)), given.document()
         channels = {bus.id: bus.meter for bus in given.buses}
         return replace(metering, channels=channels), given.document()
     unmetered = [*options.unmetered, *([] if isinstance(source, Grid) else source.unmetered)]
@@ -146,10 +157,25 @@ def _declared(source: Grid | ImportedNetwork, grid: Grid, options: Options) -> t
     return metering, told(metering, seed=options.seed, method=options.method or "ml")
 
 
-def _changes(grid: Grid, options: Options) -> list[scenario.Change]:
+def listed_meters(definition: FeederDefinition, grid: Grid) -> list[Meter]:
+    """Wired as declared. A definition may name its lines as it likes, so they are found by their ends if need be."""
+    lines, names = definition.network().line_by_id, {line.name for line in grid.lines}
+    meters = []
+    for declared in definition.meters or ():
+        meter = Meter(**declared.model_dump(exclude={"noise", "transformer_class"}))
+        if meter.through is not None and meter.through not in names:
+            line = lines[meter.through]
+            meter = replace(meter, through=grid.line(line.from_bus, line.to_bus).name)
+        meters.append(meter)
+    return meters
+
+
+def _changes(grid: Grid, metering: Metering, options: Options) -> list[scenario.Change]:
     changes = [scenario.parse_switching(grid, text, close=False) for text in options.openings]
     changes += [scenario.parse_switching(grid, text, close=True) for text in options.closings]
-    changes += [change for text in options.failures for change in scenario.parse_failure(grid, text)]
+    changes += [
+        change for text in options.failures for change in scenario.parse_failure(grid, metering.meters or (), text)
+    ]
     if options.trip is not None:
         if grid.trip is None:
             raise Refusal("this grid has no usual trip; name a line with --open FROM:TO@STEP")
@@ -194,9 +220,20 @@ def _await_gateway(client: Client, feeder: str, t: float) -> None:
         time.sleep(0.1)
 
 
-def _start_time(client: Client, feeder: str, options: Options) -> float:
+def _noise_seed(newest: float | None, options: Options) -> int:
+    """Fresh if the feeder has samples already, since a replay of them would teach it nothing."""
+    if options.noise_seed is not None:
+        return options.noise_seed
+    if newest is None:
+        return options.seed
+    fresh = secrets.randbelow(_FRESH_SEEDS)
+    _tell(f"the feeder has samples already, so this run draws fresh noise; --noise-seed {fresh} repeats it")
+    return fresh
+
+
+def _start_time(newest: float | None, options: Options) -> float:
     """After the feeder's newest sample, and on the grid of instants at which meters report."""
-    newest, now = client.admittance(feeder, fresh=True).t, time.time()
+    now = time.time()
     start = _FAST_START if options.fast else now
     if newest is not None:
         start = max(start, newest + 0.5 / options.rate)

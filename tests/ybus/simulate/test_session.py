@@ -14,6 +14,8 @@ from simulator import feeder_33, grid_d, ieee_13
 from tests.servers import environment, eventually, free_port, ybus
 from tests.shared import shared_path
 from ybus.refusal import Refusal
+from ybus.simulate import session
+from ybus.simulate.loop import Loop
 
 
 @pytest.fixture
@@ -71,6 +73,31 @@ def test_a_paced_run_keeps_to_the_clock_and_a_second_run_carries_on(simulate, cl
         simulate("mv-5", "--fast", "--steps", 1000)
     with pytest.raises(Refusal, match="use --reset"):
         simulate("T", "--steps", 1)
+
+
+def test_a_second_run_draws_fresh_noise_and_says_how_to_repeat_it(simulate, client, feeder, monkeypatch):
+    sent, told = [], []
+    monkeypatch.setattr(
+        Loop, "_deliver", lambda loop, samples, deliver=Loop._deliver: (sent.append(samples), deliver(loop, samples))
+    )
+    monkeypatch.setattr(session, "_tell", told.append)
+    options = "mv-5", "--fast", "--steps", 20, "--transformer-class", 1
+    simulate(*options)
+    simulate(*options)
+    (printed,) = re.findall(r"--noise-seed (\d+) repeats it", "\n".join(told))
+    simulate(*options, "--noise-seed", printed)
+    simulate(*options, "--seed", 0)
+    first, second, repeated, seeded = sent
+    assert np.abs(second.i - first.i).max() > 1e-3
+    assert second.v / second.true_v == pytest.approx(first.v / first.true_v, abs=2e-3), "the meters are the same"
+    assert (repeated.i == second.i).all()
+    assert (seeded.i == first.i).all()
+
+
+def test_the_same_trip_is_reported_on_every_run(simulate, client, feeder):
+    for _ in range(2):
+        simulate("D", "--fast", "--passive", "--steps", 200, "--trip", 150, "--noise", "paper")
+    assert happened(client, feeder) == [(kind, ("7", "10")) for kind in ("line_opened", "line_closed", "line_opened")]
 
 
 def test_simulated_meters_reach_the_service_through_the_gateway(simulate, client, feeder, tmp_path):
