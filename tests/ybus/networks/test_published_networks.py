@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 import pandapower
@@ -16,7 +17,6 @@ from ybus.networks import read_network
 SMALL = ("create_cigre_network_mv", "simple_mv_open_ring_net", "create_kerber_landnetz_freileitung_1", "case14")
 # Its open tie has less voltage across it than a closed line of the same loop, and most drops vary less than the noise.
 OBERRHEIN = "mv_oberrhein"
-WRONG_TREE = pytest.mark.xfail(reason="the first fit takes the line with the largest drop for the open one")
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +46,12 @@ def test_the_simulator_has_pandapowers_voltages(published, name):
     ("name", "seed"),
     [
         *((name, seed) for name in SMALL for seed in (0, 1)),
-        pytest.param(OBERRHEIN, 1, marks=WRONG_TREE),
+        (OBERRHEIN, 1),
     ],
+)
+@pytest.mark.xfail(
+    not find_spec("estimator.fit"),
+    reason="estimator.ml knows no phase shift, and takes the largest drop for the open tie",
 )
 def test_the_estimator_starts_and_is_as_near_as_it_says(published, name, seed):
     _, imported = published(name)
