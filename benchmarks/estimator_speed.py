@@ -13,8 +13,8 @@ from scipy.linalg.lapack import ztpqrt
 from threadpoolctl import threadpool_limits
 
 from estimator.design import Planner, Situation
-from estimator.reference import PublishedRls
-from estimator.rls import Rls
+from estimator.rls.literal import PublishedRls
+from estimator.rls.recursion import Rls
 from simulator import Der, Simulation, feeder_33, generated_feeder, paper_noise
 from ybus.study.loop import Loop
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.scoring import declared, percent, print_table
 from estimator import Estimator, Event
-from estimator.rls import Rls
+from estimator.rls.recursion import Rls
 from simulator import MICRO_PMU, Gaussian, Grid, Line, Noise, Simulation, feeder_33, grid_d, grid_t, paper_noise
 
 LEARNING, SOON, PATIENCE, PROMPT = 2000, 10, 500, 3

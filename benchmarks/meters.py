@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.scoring import declared, percent, print_table, rms, share, within_two_deviations
 from estimator import Estimator
 from estimator.arrays import ComplexArray
-from estimator.forecast import Forecast, Survey
+from estimator.inference.forecast import Forecast, Survey
 from estimator.results import Measured
 from simulator import Grid, Metering, Simulation, feeder_33
 

@@ -7,19 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from estimator.arrays import ComplexArray, RealArray
-from estimator.ml import storage
-from estimator.ml.evidence import Evidence, prepare
-from estimator.ml.information import SampleInformation, parameter_names, parameter_vector
-from estimator.ml.model import Layout
-from estimator.ml.redeclaring import redeclare
-from estimator.ml.report import Report, recorded_model
-from estimator.ml.residuals import Residuals
-from estimator.ml.stream import Stream
-from estimator.ml.tracker import track
-from estimator.network import Network
-from estimator.published import least_squares_estimate
+from estimator.fit.information import SampleInformation, parameter_names
+from estimator.fit.priors import parameter_vector
+from estimator.fit.residuals import Residuals
+from estimator.measurement.nodal import by_node
+from estimator.measurement.statistics import Statistics
+from estimator.network.components import NetworkError
+from estimator.network.declaration import Network
+from estimator.network.layout import Layout
 from estimator.results import Estimate, Event, Information, OperatingPoint
-from estimator.rls import PRIOR_WEIGHT, Rls
+from estimator.rls.recursion import PRIOR_WEIGHT, Rls
+from estimator.rls.reporting import least_squares_estimate
+from estimator.tracking import checkpoint
+from estimator.tracking.format_1 import load_format_1
+from estimator.tracking.reconfiguration import redeclare
+from estimator.tracking.report import Report, recorded_model
+from estimator.tracking.stream import Stream
+from estimator.tracking.tracker import track
 
 Method = Literal["ml", "rls"]
 
@@ -36,6 +40,8 @@ def conflict(old: Network, old_method: Method, new: Network, new_method: Method)
     """Why what was learnt under one declaration is of no use under another, or None if it carries over."""
     if old.nodes != new.nodes:
         return "the buses, their order or their phases differ"
+    if [channel.reading for channel in old.channels] != [channel.reading for channel in new.channels]:
+        return "the meters, their order or what they read differ"
     if (old_method, new_method) == ("ml", "rls"):
         return 'method "rls" needs every past sample with equal weight, and "ml" has not kept them so'
     return None
@@ -82,34 +88,32 @@ class Estimator:
     @property
     def repeats(self) -> int:
         """The samples that repeated earlier ones. They are tested for changes, but add nothing to the fit."""
-        return 0
+        return self._stream.fingerprints.repeats
 
     @property
     def suspects(self) -> int:
         """The samples that await judgement."""
-        return len(self._stream.suspects)
+        return len(self._stream.quarantine)
 
     def update(self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None = None) -> list[Event]:
         """Take one sample, or one in each row with the oldest first, and return the events that they prove.
 
+        `v` and `i` have a column for each node, or for each voltage and current of the network's `meters`.
         NaN marks a channel that was not measured. `t` is in seconds; without it, samples are one second apart.
         """
         voltages, currents, times = self._validated(v, i, t)
         if not len(times):
             return []
         self._handed, self.t, self._cached = self._handed + len(times), float(times[-1]), None
-        samples, n = prepare(self.network, voltages, currents), len(self.network.nodes)
-        if self.method == "rls" or self.network.blind:
-            currents = np.where(self.network.junction & (np.isnan(currents) | ~self.network.metered[n:]), 0, currents)
-            usable = np.isfinite(voltages + currents).all(axis=1)
-        else:
-            usable = ~np.isnan(samples[:, :n].real).all(axis=1)
-        if not usable.all():
-            self._dropped += int((~usable).sum())
-            voltages, currents, samples, times = voltages[usable], currents[usable], samples[usable], times[usable]
+        readings = np.hstack([voltages, currents])
         if self._rls is not None:
-            self._rls.update(voltages, currents)
-        return track(self._stream, times, samples) if len(times) else []
+            nodal_v, nodal_i = by_node(self._stream.layout, readings * self._stream.layout.polarity)
+            usable = np.isfinite(nodal_v + nodal_i).all(axis=1)
+            self._dropped += int((~usable).sum())
+            self._rls.update(nodal_v[usable], nodal_i[usable])
+            self._stream.health.count(readings[~usable])
+            readings, times = readings[usable], times[usable]
+        return track(self._stream, times, readings)
 
     def estimate(self) -> Estimate:
         """The grid as the samples so far show it. Asking changes nothing."""
@@ -136,16 +140,20 @@ class Estimator:
 
     def operating_point(self) -> OperatingPoint | None:
         """The newest sample that passed, turned so that the slack's angle is nominal."""
-        newest, report, n = self._stream.newest, self._answers()[0], len(self.network.nodes)
+        newest, report, layout = self._stream.newest, self._answers()[0], self._stream.layout
         if not len(newest) or report.fit is None:
             return None
-        sample, dead = newest.values[0], newest.patterns[0, 2 * n :]
-        if not newest.measured.all():
-            residuals = Residuals(report.fit.model, report.fit.noise, Evidence.of(newest.samples, report.topology))
-            sample = np.where(newest.measured[0] | np.tile(dead, 2), sample * ~np.tile(dead, 2), residuals.corrected[0])
-        inferred = tuple(np.flatnonzero(~newest.measured[0, :n]).tolist())
+        channels, measured = layout.channels, newest.measured[0]
+        v, i = (values[0] for values in by_node(layout, np.where(measured, newest.values, np.nan)))
+        inferred, dead = np.isnan(v), channels.at_nodes(newest.deenergised[0])
+        if np.isnan(v + i).any():
+            statistics = Statistics.of(newest.only_measured(), report.topology)
+            residuals = Residuals.pooled(report.fit.model, statistics, report.fit.noise.of_mean(0))
+            voltages = residuals.voltages[:, 0]
+            v = np.where(inferred, voltages, v)
+            i = np.where(np.isnan(i), residuals.equations.admittance @ voltages * ~dead, i)
         suspect = bool(self.suspects) or self._stream.blackout
-        return OperatingPoint(float(newest.t[0]), sample[:n], sample[n:], inferred, suspect)
+        return OperatingPoint(float(newest.t[0]), v, i, tuple(np.flatnonzero(inferred).tolist()), suspect)
 
     def voltage_factor(self) -> ComplexArray:
         """F with FᴴF = Σ λ^age v vᴴ and the paper's prior, on which the paper's design problem depends."""
@@ -186,7 +194,7 @@ class Estimator:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """What was learnt, as plain arrays of bounded size. The declaration and settings are not among them."""
-        arrays = {f"ml.{name}": array for name, array in storage.dump(self._stream).items()}
+        arrays = {f"ml.{name}": array for name, array in checkpoint.dump(self._stream).items()}
         if self._rls is not None:
             arrays |= {f"rls.{name}": array for name, array in self._rls.to_arrays().items()}
         counts = np.array([self._handed, self._dropped], np.int64)
@@ -205,7 +213,8 @@ class Estimator:
         """The estimator that gave these arrays, which had this declaration."""
         estimator = cls(network, method=method, forgetting=forgetting, false_alarm_rate=false_alarm_rate)
         stream = estimator._stream
-        estimator._stream = storage.load(_under("ml.", arrays), stream.layout, stream.forgetting, false_alarm_rate)
+        load = checkpoint.load if "ml.format" in arrays else load_format_1
+        estimator._stream = load(_under("ml.", arrays), stream.layout, stream.forgetting, false_alarm_rate)
         if estimator._rls is not None:
             estimator._rls.load_arrays(_under("rls.", arrays))
         estimator._handed, estimator._dropped = arrays["counts"].tolist()
@@ -239,9 +248,12 @@ class Estimator:
         self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None
     ) -> tuple[ComplexArray, ComplexArray, RealArray]:
         voltages, currents = np.atleast_2d(np.asarray(v, complex), np.asarray(i, complex))
-        n, count = len(self.network.nodes), len(voltages)
-        if not voltages.shape == currents.shape == (count, n):
-            raise ValueError(f"v and i need {n} values a sample, but have shapes {voltages.shape} and {currents.shape}")
+        channels, count = self.network.channels, len(voltages)
+        if (voltages.shape, currents.shape) != ((count, channels.voltage_count), (count, channels.current_count)):
+            sizes = " and ".join(map(str, dict.fromkeys([channels.voltage_count, channels.current_count])))
+            raise ValueError(
+                f"v and i need {sizes} values a sample, but have shapes {voltages.shape} and {currents.shape}"
+            )
         times = (
             (-1 if self.t is None else self.t) + np.arange(1.0, count + 1) if t is None else np.array(t, float, ndmin=1)
         )
@@ -270,6 +282,8 @@ def _checked(network: Network, method: Method, forgetting: float | None, false_a
         raise ValueError(f"the false-alarm rate must be between 0 and 1, not {false_alarm_rate}")
     if method == "rls":
         network.require_every_meter('method "rls"', 'use "method": "ml" with declared "lines"')
+        if any(line.connection for line in network.lines or ()):
+            raise NetworkError('method "rls" knows no transformer with a "connection"; use "method": "ml"')
     return DEFAULT_FORGETTING[method] if forgetting is None else forgetting
 
 

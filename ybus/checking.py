@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import track
 
 from estimator import Network, NetworkError
-from estimator.forecast import ASSUMED_DROP, Forecast, Survey
+from estimator.inference.forecast import ASSUMED_DROP, Forecast, Survey
 from service.feeder.definition import FeederDefinition
 from ybus.display import percent, table
 from ybus.refusal import Refusal

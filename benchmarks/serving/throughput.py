@@ -11,7 +11,7 @@ import orjson
 
 from benchmarks.serving import bare
 from benchmarks.serving.rig import BATCH, BINARY, JSON, Result, Source, Wire, service, spread
-from estimator.reference import PublishedRls
+from estimator.rls.literal import PublishedRls
 from simulator import Samples, Simulation, feeder_33
 from tests.servers import Service, eventually, free_port
 

@@ -11,7 +11,7 @@ from estimator.design.plan import Plan
 from estimator.network import Network
 from estimator.online import Estimator, Method
 from estimator.results import Estimate, OperatingPoint
-from estimator.rls import free_directions
+from estimator.rls.recursion import free_directions
 
 
 @dataclass(frozen=True)

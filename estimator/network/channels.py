@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, SupportsIndex
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from estimator.arrays import BoolArray, IntArray
 from estimator.network.components import Meter
@@ -71,7 +72,7 @@ class Channels:
     def __iter__(self) -> Iterator[Channel]:
         return iter(self._channels)
 
-    def __getitem__(self, column: int) -> Channel:
+    def __getitem__(self, column: SupportsIndex) -> Channel:
         return self._channels[column]
 
     @cached_property
@@ -101,6 +102,12 @@ class Channels:
     @cached_property
     def is_injection(self) -> BoolArray:
         return np.array([channel.quantity == "current" and channel.through is None for channel in self], bool)
+
+    @cached_property
+    def injections_by_node(self) -> csr_array:
+        """Shape (n, channels): sums the rows of the channels that read each node's injection."""
+        columns = np.flatnonzero(self.is_injection)
+        return csr_array((np.ones(len(columns)), (self.node[columns], columns)), shape=(self._nodes, len(self)))
 
     def columns(self, meter_id: str, quantity: Quantity | None = None) -> IntArray:
         """A meter's columns, placeholders included."""

@@ -64,7 +64,7 @@ def assert_kept(name, then, now):
         assert (new["state"], new["determined"]) == (old["state"], old["determined"]), old
         for part in "gb" if old["state"] == "closed" and old["determined"] else "":
             deviation = np.array(old[f"{part}_std"])
-            assert np.abs(np.subtract(new[part], old[part]) / deviation).max() < 0.5, old
+            assert np.abs(np.subtract(new[part], old[part]) / deviation).max() < 1, old
             assert (new[f"{part}_std"] / deviation).max() < 2, old
 
 

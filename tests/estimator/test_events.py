@@ -140,8 +140,8 @@ def test_a_recloser_that_hunts_keeps_the_state_bounded():
     for _ in range(6):
         bench.simulation.open("7", "10")
         bench.run(3).simulation.close("7", "10")
-        sizes.append(sum(array.size for array in bench.run(3).estimator.to_arrays().values()))
-
+        estimator = bench.run(3).estimator
+        sizes.append((len(estimator.to_arrays()), len(estimator.information().names)))
     assert bench.happened == [("line_opened", {"7", "10"}), ("line_closed", {"7", "10"})] * 6
     assert len(set(sizes[1:])) == 1
 

@@ -64,11 +64,12 @@ def test_shunts_under_the_laplacian_structure_are_pointed_out_and_can_be_allowed
     bench.assert_identified(within=0.01)
 
 
-def test_undeclared_transformer_errors_are_suggested():
-    bench = Bench(grid_d(), meters=Metering(transformer_class=0.5), declared=Metering()).run(500)
-
-    assert bench.estimate.status == "inconsistent"
-    assert "transformer_class" in bench.estimate.problems[0].detail
+@pytest.mark.parametrize("declared", [None, 0.05])
+def test_transformer_errors_that_were_not_declared_are_learnt(declared):
+    bench = Bench(feeder_33(), meters=Metering(transformer_class=0.5), declared=Metering(transformer_class=declared))
+    bench.run(4000).assert_identified(within=0.05)
+    assert np.mean(np.abs(bench.scores()) < 2) > 0.85
+    assert bench.estimate.transformer_class in ([None] if declared else [0.3, 0.5, 1.0])
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimator.ml.evidence import Evidence, prepare
-from estimator.ml.fit import Fit, optimise
-from estimator.ml.learning import learn
-from estimator.ml.model import Layout, Model
-from estimator.ml.slides import slides
-from estimator.ml.uncertainty import matrix_variance
+from estimator.fit.covariance import matrix_variance
+from estimator.fit.solver import Fit, optimise
+from estimator.measurement.conditioning import frames_of, in_slack_frame
+from estimator.measurement.statistics import Statistics
+from estimator.network.branches import series_branches
+from estimator.network.layout import Layout
+from estimator.network.model import Model
+from estimator.topology.exchanges import exchanges
+from estimator.topology.selection import learn
 from simulator import Metering, Simulation, generated_feeder
 from tests.bridge import network_of
 
@@ -18,7 +21,9 @@ from tests.bridge import network_of
 def fitted(meters=None, count=60, **shape):
     grid = generated_feeder(10, seed=1, **shape)
     network, samples = network_of(grid, meters), Simulation(grid, meters=meters).run(count)
-    return learn(Layout(network), [Evidence.of(prepare(network, samples.v, samples.i), 0)]).fit
+    layout = Layout(network)
+    frames = in_slack_frame(layout, frames_of(layout, samples.t, np.hstack([samples.v, samples.i])))
+    return learn(layout, [Statistics.of(frames, 0)]).fit
 
 
 def shifted(model, step):
@@ -33,13 +38,13 @@ def real_matrix(matrix):
 
 def test_the_cost_is_the_sum_of_residuals_weighted_by_their_inverse_covariance():
     fit = fitted(three_phase=True, shunts=True)
-    (evidence,) = fit.evidence
+    (residuals,) = fit.residuals
     kirchhoff = real_matrix(np.hstack([-fit.model.admittance(0), np.eye(10)]))
-    noise = np.vstack([np.diag(root) for root in fit.noise.roots(evidence)]).view(float)
-    residuals = evidence.rows.view(float) @ kirchhoff.T
+    noise = residuals.sources.combined(np.diag(np.sqrt(residuals.variances))).view(float)
+    errors = residuals.band.rows.view(float) @ kirchhoff.T
     covariance = kirchhoff @ noise.T @ noise @ kirchhoff.T
 
-    assert fit.sample_cost == pytest.approx(np.trace(residuals @ np.linalg.solve(covariance, residuals.T)), rel=1e-5)
+    assert fit.sample_cost == pytest.approx(np.trace(errors @ np.linalg.solve(covariance, errors.T)), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -69,18 +74,18 @@ def test_the_matrix_variance_sums_that_of_every_entry():
 
 def test_an_island_joined_by_a_short_circuit_has_a_finite_impedance():
     layout = fitted().model.layout
-    island = layout.lines([pair for pair in layout.declared if layout.slack not in pair][:1], 1e12)
+    island = series_branches(layout, [link for link in layout.declared if layout.slack not in link.buses][:1], 1e12)
 
     assert np.isfinite(Model.of(layout, island, 1).impedance(0)).all()
 
 
-def test_a_slides_predicted_cost_is_that_of_refitting_it():
+def test_a_branch_exchanges_predicted_cost_is_that_of_refitting_it():
     fit = fitted(count=200)
     fit = fit.of(replace(fit.model, layout=Layout(replace(fit.model.layout.network, lines=None))))
-    for slide in slides(fit)[:3]:
-        model = slide.applied(fit.model)
+    for exchange in exchanges(fit)[:3]:
+        model = exchange.applied(fit.model)
         refitted = optimise(
-            Fit(model.without(np.isin(np.arange(len(model.branches)), slide.moved)), fit.noise, fit.evidence)
+            Fit(model.without(np.isin(np.arange(len(model.branches)), exchange.moved)), fit.noise, fit.statistics)
         )
 
-        assert slide.cost == pytest.approx(refitted.cost - fit.cost, rel=0.15, abs=3)
+        assert exchange.cost == pytest.approx(refitted.cost - fit.cost, rel=0.15, abs=3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from estimator import Estimator, NetworkError
-from estimator.forecast import Survey
+from estimator.inference.forecast import Survey
 from simulator import Metering, feeder_33, generated_feeder, grid_d, ieee_13
 from tests.bridge import network_of
 from tests.estimator.bench import Bench

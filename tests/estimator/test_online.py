@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from estimator import Bus, Estimator, Line, Network, NetworkError, conflict
-from simulator import Simulation, grid_d, ieee_13
+from estimator.measurement.octaves import BANDS
+from simulator import Simulation, generated_feeder, grid_d, ieee_13
 from tests.bridge import network_of
 from tests.estimator.bench import Bench
 
@@ -52,14 +53,12 @@ def test_batching_asking_and_storing_change_nothing(eventful, method, batch):
     assert pieces.estimate().admittance == pytest.approx(whole.estimate().admittance, rel=1e-6, abs=1e-6)
 
 
-def test_the_state_does_not_grow_with_the_samples():
-    bench, sizes = Bench(grid_d()), []
-    for count in (2_000, 20_000):
+def test_the_state_has_a_bound_however_many_samples_come():
+    bench, channels = Bench(generated_feeder(4, seed=1), rate=120), 8
+    factors, samples, fingerprints = 2 * BANDS * (2 * channels) ** 2 * 8, 200 * channels * 21, 2048 * 8
+    for count in (2_000, 20_000, 200_000):
         arrays = bench.run(count).estimator.to_arrays()
-        sizes.append(sum(array.nbytes for name, array in arrays.items() if not name.startswith("ml.window")))
-        assert len(arrays["ml.window.t"]) <= 128
-
-    assert sizes[0] == sizes[1]
+        assert sum(array.nbytes for array in arrays.values()) < factors + samples + fingerprints + 10_000
 
 
 @pytest.mark.parametrize("forgetting", [1.0, 0.8])
@@ -95,7 +94,7 @@ def test_a_feeder_whose_every_line_is_open_is_answered(phases):
 
     assert [line.state for line in estimator.estimate().lines] == ["open"]
     assert not estimator.estimate().admittance.any()
-    assert estimator.information().names == ()
+    assert all(name.startswith("gain") for name in estimator.information().names)
 
     y = np.eye(len(phases) or 1) * (10 - 20j)
     current = y @ (v[: len(y)] - v[len(y) :])

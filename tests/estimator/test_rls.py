@@ -3,8 +3,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from estimator.reference import PublishedRls, duplication_matrix, transformation_matrix, ve, vech
-from estimator.rls import PRIOR_WEIGHT, Rls
+from estimator.rls.literal import PublishedRls, duplication_matrix, transformation_matrix, ve, vech
+from estimator.rls.recursion import PRIOR_WEIGHT, Rls
 
 repeatable = settings(derandomize=True, deadline=None, max_examples=12, database=None, phases=[Phase.generate])
 seeds, sizes = st.integers(0, 2**32 - 1), st.integers(2, 7)

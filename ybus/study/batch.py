@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from estimator.arrays import ComplexArray, RealArray
-from estimator.reference import PublishedRls
+from estimator.rls.literal import PublishedRls
 
 # Penalties to try, in units of the noise's variance.
 _PENALTIES = np.logspace(-1, 3, 13)

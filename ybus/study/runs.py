@@ -8,9 +8,9 @@ import numpy as np
 from estimator.arrays import ComplexArray, RealArray
 from estimator.design import Situation
 from estimator.design.objective import LeastSquaresGain
-from estimator.reference import PublishedRls
 from estimator.results import Estimate, OperatingPoint
-from estimator.rls import Rls, free_directions
+from estimator.rls.literal import PublishedRls
+from estimator.rls.recursion import Rls, free_directions
 from service.feeder.definition import validate_definition
 from simulator import Samples, Simulation, feeder_definition, paper_noise
 from ybus.study.batch import BatchFit

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.design import Planner, Situation
 from estimator.design.objective import LeastSquaresGain
 from estimator.results import Estimate, OperatingPoint
-from estimator.rls import Rls, free_directions
+from estimator.rls.recursion import Rls, free_directions
 from service.feeder.definition import validate_definition
 from simulator import EXACT, Gaussian, Simulation, feeder_definition
 

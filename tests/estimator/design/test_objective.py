@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from estimator.design.objective import LeastSquaresGain
-from estimator.reference import PublishedRls
-from estimator.rls import Rls, free_directions
+from estimator.rls.literal import PublishedRls
+from estimator.rls.recursion import Rls, free_directions
 from simulator import EXACT, Simulation, feeder_33
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from estimator.reference import PublishedRls, vech
-from estimator.rls import Rls
+from estimator.rls.literal import PublishedRls, vech
+from estimator.rls.recursion import Rls
 from simulator import Simulation, grid_d, paper_noise
 from ybus.study.batch import BatchFit
 

@@ -1,0 +1,1 @@
+"""Testing each sample against a reference model, and explaining those that fail."""

@@ -1,1 +1,0 @@
-"""Method `ml`: maximum likelihood with noise on voltages and currents alike. See docs/method.md."""
