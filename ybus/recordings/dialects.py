@@ -16,9 +16,9 @@ _VERSION = re.compile(r",\s*ver\.\s*\d+", re.IGNORECASE)
 _STATISTIC = re.compile(rf"(.+?)(?:\s*[(\[]|{GAP}+)(mean|avg|average|min|max|count)[)\]]?", re.IGNORECASE)
 _POINT_ID = re.compile(r"^\[\d+\]\s*")
 # openPDC: ACME_MILL-PM1:PhaseA_VoltageMagnitude, ACME_MILL-PA1:VPHA, and with a vendor, ACME_MILL-PA1:ABBVH
-_POINT_TAG = re.compile(r"(?P<station>.+)[-_]P(?P<part>[MA])(?P<index>\d+)[:._](?P<signal>.+)", re.IGNORECASE)
+_POINT_TAG = re.compile(r"(?P<station>.+)[-_ ]P(?P<part>[MA])(?P<index>\d+)[:._ ](?P<signal>.+)", re.IGNORECASE)
 _TAG_QUANTITY = re.compile(r"(voltage|current)|([vi])(?:ph[ma]|h)?$")
-_TAG_PHASE = re.compile(r"phase_?([abc])|([abc])ph(?=[vi]h?$)|(pos_?seq|psq)|(neg_?seq|zero_?seq|[nz]sq)")
+_TAG_PHASE = re.compile(r"phase[_ ]?([abc])|([abc])ph(?=[vi]h?$)|(pos[_ ]?seq|psq)|(neg[_ ]?seq|zero[_ ]?seq|[nz]sq)")
 # Its later default puts the kV before the part, and repeats a label such as VA: ACME_MILL-VA_VA_138:MAG
 _LABELLED_TAG = re.compile(r"(.+?)(?:-[VI][ABC012]\w{0,3})?[-_]([VI][ABC012])(?:_\d+)?:(MAG|ANG)", re.IGNORECASE)
 # PMU Connection Tester: mill Voltage0 Angle VA
@@ -28,6 +28,7 @@ _TESTER = re.compile(
     re.IGNORECASE,
 )
 _LOOSE_STATUS = re.compile(rf"(?:(.+?){GAP}+)?(?:flags?|quality|qual|sf)|(.+):(?:[a-z]{{3}}_?)?s", re.IGNORECASE)
+_WIDE_MARKS = str.maketrans("（）［］：", "()[]:")
 _NO_STATION = frozenset({"pmu", "data", "device", "frame", "c37.118", "c37"})
 
 
@@ -55,7 +56,10 @@ class _Numbered:
 def plain_headings(cells: Sequence[str], meters: Container[str] = ()) -> list[Heading]:
     """A header row in the plain form. `meters` are the folded names that are known to be meters."""
     cells = [
-        _VERSION.sub("", _POINT_ID.sub("", tidy(cell))) if len(cell) <= MAX_HEADING_LENGTH else "" for cell in cells
+        _VERSION.sub("", _POINT_ID.sub("", tidy(cell).translate(_WIDE_MARKS)))
+        if len(cell) <= MAX_HEADING_LENGTH
+        else ""
+        for cell in cells
     ]
     stems, statistics = zip(*map(_split_statistic, cells), strict=True)
     numbered = [_point_tag(stem) or _tester(stem) for stem in stems]

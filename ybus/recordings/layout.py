@@ -21,7 +21,7 @@ _EXAMPLES = 'such as "v_mag", "mill.a_i_deg" or "VA Angle"'
 _TIME_ROLES: tuple[Role, ...] = ("time", "soc", "date")
 # What pandas calls an index that has no name, and how a date or an epoch count begins.
 _UNNAMED = re.compile(r"|unnamed: 0|index|__index_level_0__")
-_LIKE_A_TIME = re.compile(r"\d{9}|\d[.,]\d+e\+?(09|9|1\d)$|\d{1,3}([.,' ]\d{3}){3}|.*\d:\d\d", re.IGNORECASE)
+_LIKE_A_TIME = re.compile(r"\d{9}|\d[.,]\d+e\+?(09|9|1\d)$|\d{1,3}([.,'’ ]\d{3}){3}|.*\d:\d\d", re.IGNORECASE)
 _MOST_COLUMNS_SHOWN = 40
 
 Name = PhasorName | OtherName | None
@@ -97,8 +97,8 @@ class _Header:
         self._unwanted = [k for k, name in enumerate(self._names) if _is_unwanted(name, catalogue)]
         for column in (*self._windows, *self._unwanted):
             self._names[column] = None
-        if self.phasor_columns and not self.is_timed and self._has_unnamed_time():
-            self._names[0] = OtherName("time")
+        if self.phasor_columns and not self.is_timed and (unnamed := self._unnamed_times()):
+            self._names[unnamed[0]] = OtherName("time")
 
     @property
     def phasor_columns(self) -> int:
@@ -162,9 +162,14 @@ class _Header:
             return f"{new} ({unit})"
         return new or heading
 
-    def _has_unnamed_time(self) -> bool:
-        below = [cells[0].strip() for _, cells in self._rows[self._index + 1 : self._index + 4]]
-        return bool(_UNNAMED.fullmatch(fold(self._headings[0]))) and any(map(_LIKE_A_TIME.match, below))
+    def _unnamed_times(self) -> list[int]:
+        below = [cells for _, cells in self._rows[self._index + 1 : self._index + 4]]
+        return [
+            column
+            for column, heading in enumerate(self._headings)
+            if _UNNAMED.fullmatch(fold(heading))
+            and any(column < len(cells) and _LIKE_A_TIME.match(fold(cells[column])) for cells in below)
+        ]
 
     def _take_units(self, cells: Sequence[str]) -> bool:
         """Read the row below the header as its units, if that is what it is."""

@@ -117,7 +117,9 @@ class TableReader:
             self._fractions = FractionFormat(self._stated_time_base())
         bases = {column: int(unit.factor) for column, unit in layout.units.items() if "status" in unit.measures}
         statuses = {phasor.status for phasor in layout.phasors if phasor.status is not None}
-        self._statuses = {column: StatusFormat(bases.get(column), options.accepted) for column in statuses}
+        self._statuses = {
+            column: StatusFormat(bases.get(column), self._numbers.decimal, options.accepted) for column in statuses
+        }
 
     def _stated_time_base(self) -> float | None:
         roles, units = self.layout.roles, self.layout.units

@@ -14,7 +14,7 @@ _MARKED = re.compile(r"(?:0x|&h|\$|#|16#)(?P<hex>[\da-f]+)|(?P<suffixed>[\da-f]+
 _TELLING = {
     2: re.compile(r"[01]{16}|[01]{9,15}"),
     16: re.compile(r"(?=.*[a-f])[\da-f]{1,8}|0[\da-f]{3}(?:[\da-f]{4})?"),
-    10: re.compile(r"\d{5}|-\d+|[1-9]\d*[.,]0+"),
+    10: re.compile(r"\d{5}|-\d+"),
 }
 _BASES = {2: "binary", 10: "decimal", 16: "hexadecimal"}
 
@@ -26,20 +26,20 @@ class StatusFormat:
     `assumption` says so.
     """
 
-    def __init__(self, base: int | None = None, accepted: Container[Doubt] = ()) -> None:
+    def __init__(self, base: int | None, decimal_mark: str, accepted: Container[Doubt]) -> None:
         self.assumption: str | None = None
-        self._base, self._accepted = base, accepted
+        self._base, self._decimal_mark, self._accepted = base, decimal_mark, accepted
         self._guess: int | None = None
 
     def learn(self, cells: Iterable[str]) -> None:
         if self._base is None:
-            words = [word for word in map(_compact, set(cells)) if word not in _GOOD | _BAD]
+            words = [word for word in map(self._compact, set(cells)) if word not in _GOOD | _BAD]
             unmarked = [word for word in words if not _MARKED.fullmatch(word)]
             self._base = next((base for base, form in _TELLING.items() if any(map(form.fullmatch, unmarked))), None)
 
     def fault(self, cell: str) -> str | None:
         """Why the cell forbids the use of its station's phasors, if it does."""
-        word = _compact(cell)
+        word = self._compact(cell)
         if word in _GOOD or word in _BAD:
             return None if word in _GOOD else word
         if self._guess and self._base not in (None, self._guess):
@@ -50,7 +50,7 @@ class StatusFormat:
                 readings = readings or {2: int(marked["bin"], 2)}
             else:
                 bases = [self._base] if self._base else [10, 16]
-                readings = {base: int(re.sub(r"[.,]0+$", "", word), base) & 0xFFFF for base in bases}
+                readings = {base: int(word, base) & 0xFFFF for base in bases}
         except ValueError:
             raise ValueError(f"{quoted(cell)} is not a STAT word; drop the column with --map NAME=ignore") from None
         faults = {base: status_fault(stat, self._accepted) for base, stat in readings.items()}
@@ -66,9 +66,10 @@ class StatusFormat:
         )
         return faults[self._guess]
 
-
-def _compact(cell: str) -> str:
-    return re.sub(r"(?<=[\da-f])[ _](?=[\da-f])", "", fold(cell))
+    def _compact(self, cell: str) -> str:
+        """Without grouping, or the zero decimals that a spreadsheet adds to what it takes for a number."""
+        word = re.sub(rf"(?<=\d)(?:[{self._decimal_mark}]0+|[.,]0{{1,2}})$", "", fold(cell))
+        return re.sub(r"(?<=[\da-f])[ _](?=[\da-f])|(?<=\d)[.,'’](?=\d{3}\b)", "", word)
 
 
 def _is_coherent(stat: int) -> bool:

@@ -35,6 +35,7 @@ def headed(template, cells=polar):
         "{bus} {quantity} {n} {part} Phase {p}",
         "{bus} {quantity}{n} {part} CH{n}",
         "ACME_{BUS}-P{x}{n}:Phase{p}_{quantity}{part}",
+        "Acme {bus} P{x}{n}:Phase {p} {quantity} {part}",
         "[{n}] ACME_{BUS}-P{x}{n}:SEL_{p}PH{q}{h}",
         "ACME_{BUS}-P{x}{n}:{q}PH{x}",
         "ACME_{BUS}-P{x}{n}:ABB{q}{h}",
@@ -100,6 +101,11 @@ def test_two_stations_that_hold_one_meters_name_are_not_mixed(tmp_path):
     header, *rows = headed("{bus} bay1 {q}{p} {part}")
     with pytest.raises(Refusal, match=r'"sub bay1 VA Magnitude" and "sub bay2 VA Magnitude" are both'):
         read(save(tmp_path, [[name.replace("Mühle bay1", "sub bay2") for name in header], *rows]))
+
+
+def test_a_column_of_times_needs_no_name_wherever_it_stands(tmp_path):
+    header, *rows = long_rows(lambda t: f"{round(t * 1e3):,}".replace(",", "\u202f"))
+    assert_is_the_recording(read(save(tmp_path, [row[::-1] for row in (["", *header[1:]], *rows)])))
 
 
 def test_a_row_counter_with_no_name_is_not_a_time(tmp_path):

@@ -23,7 +23,7 @@ from ybus.textfiles.tables import Row
 
 # No PMU reports this fast, and no recorder of waveforms much slower than four times a cycle.
 _FASTEST_PHASORS, _SLOWEST_WAVEFORMS = 500, 200
-_DATA_SECTION = re.compile(rb"\s*--- file type: *dat\b[^:\d]*(?:32)?(?::\s*(\d+))?", re.IGNORECASE)
+_DATA_SECTION = re.compile(r"\s*--- file type: *dat\b[^:\d]*(?:32)?(?::\s*(\d+))?", re.IGNORECASE)
 _NO_STAMP = 0xFFFFFFFF
 _ABSENT = {"binary": -(2**15), "binary32": -(2**31), "float32": float(np.finfo(np.float32).min)}
 _ABSENT_BEFORE_2013 = "99999"
@@ -66,7 +66,7 @@ class ComtradeSource(TableSource):
         try:
             return parse_configuration(lines())
         except ConfigurationError as error:
-            raise file.refusal(number, f"not a COMTRADE configuration: {error}") from None
+            raise file.refusal(max(number, 1), f"not a COMTRADE configuration: {error}") from None
 
     def _refuse_waveforms(self) -> None:
         record = self._record
@@ -127,22 +127,24 @@ class ComtradeSource(TableSource):
         data = self._path if self._combined else sibling(self._path, ".dat")
         if data is None:
             raise Refusal(f"{self.label} is a COMTRADE configuration, but there is no .dat file beside it")
-        if self._record.encoding == "ascii" and not self._combined:
-            file = TextFile(data)
-            for sample in self._from_text(file.lines()):
+        if self._record.encoding == "ascii":
+            file = TextFile(data, self._options.encoding)
+            lines = file.lines()
+            if self._combined:
+                self._find_data(lines)
+            for sample in self._from_text(lines):
                 self.position = file.position
                 yield sample
             return
         with open_bytes(data) as (raw, content):
-            size = self._find_data(content) if self._combined else None
             lines = (line.decode("latin-1") for line in iter(lambda: content.readline(MAX_LINE_CHARACTERS), b""))
-            for sample in self._from_text(lines) if self._record.encoding == "ascii" else self._unpacked(content, size):
+            for sample in self._unpacked(content, self._find_data(lines) if self._combined else None):
                 self.position = raw.tell()
                 yield sample
 
-    def _find_data(self, content: io.BufferedReader) -> int | None:
+    def _find_data(self, lines: Iterator[str]) -> int | None:
         """Goes to the data section, and returns its size in bytes if that is stated."""
-        while line := content.readline(MAX_LINE_CHARACTERS):
+        for line in lines:
             if found := _DATA_SECTION.match(line):
                 return int(found[1][:18]) if found[1] else None
         raise Refusal(f'{self.label} has no section "--- file type: DAT"')
