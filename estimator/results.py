@@ -3,11 +3,24 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from scipy.sparse import csr_array
+
 from estimator.arrays import ComplexArray, RealArray
 
 Status = Literal["learning", "settled", "inconsistent"]
 LineState = Literal["closed", "open", "unknown"]
-EventKind = Literal["line_opened", "line_closed", "line_changed", "change_unlocated", "meter_clock", "meter_faulty"]
+EventKind = Literal[
+    "line_opened",
+    "line_closed",
+    "line_changed",
+    "tap_changed",
+    "capacitor_switched",
+    "change_unlocated",
+    "meter_clock",
+    "meter_faulty",
+]
+
+MOST_DENSE_NODES = 500
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,7 @@ class LineEstimate:
 
     A line that is not `determined` holds its record or a placeholder, with an uncertainty that says so.
     `charging` is its whole shunt admittance, half at each end, where a meter `through` it tells that from the buses'.
+    A state that is `assumed` is the one on record, which the samples have neither proved nor refuted.
     """
 
     from_bus: str
@@ -57,15 +71,33 @@ class LineEstimate:
     record: RecordCheck | None = None
     id: str = ""
     charging: Measured | None = None
+    assumed: bool = False
 
 
 @dataclass(frozen=True)
 class SeriesEstimate:
-    """Lines in series along `buses`, through junctions with no voltage meter. Only their sum `z` can be seen."""
+    """A section: the `lines` along `buses`, between two neighbouring voltage meters. Only their sum `z` can be seen."""
 
     buses: tuple[str, ...]
     phases: str
     z: Measured
+    lines: tuple[str, ...] = ()
+    determined: bool = True
+    record: RecordCheck | None = None
+
+
+@dataclass(frozen=True)
+class EquipmentState:
+    """A tap changer's `position`, or how many of a capacitor's steps are on, beside the one that is `recorded`.
+
+    `position_std` is in steps, and by the samples alone. It is None where they say nothing.
+    """
+
+    id: str
+    kind: Literal["tap", "capacitor"]
+    position: int
+    position_std: float | None
+    recorded: int | None
 
 
 @dataclass(frozen=True)
@@ -124,7 +156,8 @@ class MeterEstimate:
 class Estimate:
     """The grid as it is now. `expected_error` is the RMS of ‖Ŷ − Y‖ / ‖Y‖, or None while it cannot be told.
 
-    `transformer_class` is the class that the samples show for the meters that declare none.
+    `transformer_class` is the class that the samples show for the meters that declare none. `dead_buses` have no
+    supply. A utility's model has a `sparse_admittance` too, and past 500 nodes its dense `admittance` is empty.
     """
 
     admittance: ComplexArray
@@ -135,6 +168,9 @@ class Estimate:
     series: tuple[SeriesEstimate, ...] = ()
     meters: tuple[MeterEstimate, ...] = ()
     transformer_class: float | None = None
+    equipment: tuple[EquipmentState, ...] = ()
+    dead_buses: tuple[str, ...] = ()
+    sparse_admittance: csr_array | None = None
 
 
 @dataclass(frozen=True)
@@ -143,7 +179,9 @@ class Event:
 
     `element` is the line's id, and `before` and `after` are its series admittance. A change that fits several lines
     equally is `change_unlocated`, with their ends as its `candidates` and their ids as its `candidate_elements`.
-    An event that blames a `meter` says in `detail` what is wrong with it.
+    An event that blames a `meter` says in `detail` what is wrong with it. A tap moves by `steps`, which are
+    positive if they raise the regulated voltage. A capacitor switches `steps` of its steps `on` or off.
+    `dead_buses` have lost their supply by it.
     """
 
     kind: EventKind
@@ -158,6 +196,9 @@ class Event:
     candidate_elements: tuple[str, ...] = ()
     meter: str | None = None
     detail: str | None = None
+    steps: int | None = None
+    on: bool | None = None
+    dead_buses: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -179,6 +220,7 @@ class OperatingPoint:
     """The newest sample that was not an outlier, with the unmeasured channels inferred from Ŷ.
 
     `inferred` marks the nodes whose voltage no meter gave. `suspect` says that later samples await judgement.
+    `v_std` is each voltage's standard deviation: the RMS of |v̂ − v|, with angles against the slack's.
     """
 
     t: float
@@ -186,3 +228,4 @@ class OperatingPoint:
     i: ComplexArray
     inferred: tuple[int, ...]
     suspect: bool
+    v_std: RealArray | None = None

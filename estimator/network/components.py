@@ -8,7 +8,9 @@ import numpy as np
 
 BusKind = Literal["slack", "load", "der", "junction"]
 BusMeter = Literal["both", "voltage", "current", "none"]
+Coils = tuple[str, ...] | None
 Measures = Literal["both", "voltage", "current"]
+State = Literal["closed", "open"]
 Structure = Literal["laplacian", "symmetric"]
 VoltageConnection = Literal["line_to_neutral", "line_to_line"]
 
@@ -30,10 +32,18 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Load:
+    """A typical consumption, shared equally by its `coils`, which are named as equipment's are."""
+
+    power: complex
+    coils: Coils = None
+
+
+@dataclass(frozen=True)
 class Bus:
     """`phases` is empty in a balanced network. `meter` counts only in a network that lists no meters.
 
-    `noise` overrides the network's, for the meters at this bus.
+    `noise` overrides the network's, for the meters at this bus. `loads` stand in for a meter on its injection.
     """
 
     id: str
@@ -41,6 +51,7 @@ class Bus:
     phases: str = ""
     meter: BusMeter = "both"
     noise: Noise | None = None
+    loads: tuple[Load, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,8 @@ class Line:
     phases, or one number, which on a line of several phases is the positive-sequence impedance.
     `tolerance` is the record's relative standard deviation. `id` defaults to one made from the ends.
     `connection` is a transformer's vector group, such as "Dyn1", with `from_bus` at the first winding.
+    `charging` is its whole shunt admittance on record, half at each end. `normal` is its state on record.
+    A `switch` is expected to operate, and with no record has no impedance.
     """
 
     from_bus: str
@@ -60,15 +73,21 @@ class Line:
     tolerance: float = 0.3
     id: str | None = None
     connection: str | None = None
+    charging: complex | Sequence[Sequence[complex]] | None = None
+    normal: State | None = None
+    switch: bool = False
 
     def __post_init__(self) -> None:
         # Plain numbers and tuples, so that lines compare by value.
-        if self.z is not None:
+        for field, meaning in (("z", "record"), ("charging", "charging")):
+            if getattr(self, field) is None:
+                continue
             try:
-                z = np.asarray(self.z, complex)
+                value = np.asarray(getattr(self, field), complex)
             except (TypeError, ValueError):
-                raise NetworkError(f"line {self.name}: its record must be one number or a square matrix") from None
-            object.__setattr__(self, "z", tuple(map(tuple, np.atleast_2d(z).tolist())) if z.ndim else complex(z))
+                raise NetworkError(f"line {self.name}: its {meaning} must be one number or a square matrix") from None
+            plain = tuple(map(tuple, np.atleast_2d(value).tolist())) if value.ndim else complex(value)
+            object.__setattr__(self, field, plain)
 
     @property
     def name(self) -> str:
@@ -80,8 +99,8 @@ class Line:
 class Meter:
     """A meter at a bus.
 
-    Its current is the bus's injection, or if `through` names a line, the current from the bus into that line. A
-    `reversed` meter reads it with the opposite sign. `phases` defaults to that line's, or the bus's.
+    Its current is the bus's injection, or if `through` names an element, the current from the bus into it. A
+    `reversed` meter reads it with the opposite sign. `phases` defaults to that element's, or the bus's.
     A `line_to_line` voltage is ab for phase a, bc for b and ca for c, in per unit of the line-to-line base.
     Meters of one `device` share a clock. `noise` and `transformer_class` override the network's.
     """

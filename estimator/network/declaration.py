@@ -8,9 +8,12 @@ import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, IntArray
 from estimator.network.channels import QUANTITIES, Channel, Channels
-from estimator.network.components import Bus, Line, Meter, NetworkError, Noise, Structure
+from estimator.network.components import Bus, Coils, Line, Meter, NetworkError, Noise, Structure
+from estimator.network.equipment import Capacitor, Reactor, Transformer
 from estimator.network.validation import validate
 from estimator.network.windings import VectorGroup
+
+Element = Line | Transformer | Capacitor | Reactor
 
 _PHASE_DEGREES = {"": 0.0, "a": 0.0, "b": -120.0, "c": 120.0}
 _MICRO_PMU = Noise()
@@ -31,16 +34,37 @@ class Network:
     z_max: float = 1.0
     transformer_class: float | None = None
     meters: Sequence[Meter] | None = None
+    transformers: Sequence[Transformer] = ()
+    capacitors: Sequence[Capacitor] = ()
+    reactors: Sequence[Reactor] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "buses", tuple(self.buses))
         object.__setattr__(self, "lines", None if self.lines is None else tuple(self.lines))
         object.__setattr__(self, "meters", None if self.meters is None else tuple(self.meters))
+        for equipment in ("transformers", "capacitors", "reactors"):
+            object.__setattr__(self, equipment, tuple(getattr(self, equipment)))
+        if self.lines is None and self.transformers:
+            object.__setattr__(self, "lines", ())
         validate(self)
 
     @property
     def blind(self) -> bool:
         return self.lines is None
+
+    @cached_property
+    def modelled(self) -> bool:
+        """Whether this is a utility's model, which the samples are to correct, and not lines for them to identify.
+
+        It is if it has equipment or charging, or if records, states or loads must stand in for meters.
+        """
+        lines, unmetered = self.lines or (), ~self.metered[len(self.nodes) :] & ~self.junction
+        if self.transformers or self.capacitors or self.reactors or any(line.charging is not None for line in lines):
+            return True
+        if lines and any(self.buses[bus].loads for bus in self.node_bus[unmetered]):
+            return True
+        on_record = all(line.z is not None or line.switch for line in lines)
+        return on_record and any(line.switch or (line.normal and unmetered.any()) for line in lines)
 
     @cached_property
     def nodes(self) -> tuple[tuple[str, str], ...]:
@@ -104,6 +128,12 @@ class Network:
         return dict(zip(self.line_ids, self.lines or (), strict=True))
 
     @cached_property
+    def elements(self) -> dict[str, Element]:
+        """The lines and then the equipment, by id."""
+        equipment: list[Transformer | Capacitor | Reactor] = [*self.transformers, *self.capacitors, *self.reactors]
+        return {**self.line_by_id, **{element.id: element for element in equipment}}
+
+    @cached_property
     def channels(self) -> Channels:
         """The columns of a sample."""
         listed = self.meters is not None
@@ -152,7 +182,22 @@ class Network:
     def meter_phases(self, meter: Meter) -> str:
         if meter.phases is not None:
             return meter.phases
-        return self.bus(meter.bus).phases if meter.through is None else self.line_phases(self.line_by_id[meter.through])
+        if meter.through is None:
+            return self.bus(meter.bus).phases
+        return self.terminals(self.elements[meter.through])[meter.bus]
+
+    def coils(self, bus_id: str, declared: Coils) -> tuple[str, ...]:
+        """Each by both its ends. A balanced bus has the one coil "n"."""
+        return tuple(coil.ljust(2, "n") for coil in declared or self.bus(bus_id).phases) or ("n",)
+
+    def terminals(self, element: Element) -> dict[str, str]:
+        """The phases with which an element ends at each of its buses."""
+        if isinstance(element, Line):
+            return dict.fromkeys((element.from_bus, element.to_bus), self.line_phases(element))
+        ends: dict[str, str] = {}
+        for part in element.windings if isinstance(element, Transformer) else (element,):
+            ends[part.bus] = ends.get(part.bus, "") + "".join(self.coils(part.bus, part.coils))
+        return {bus: "".join(phase for phase in "abc" if phase in letters) for bus, letters in ends.items()}
 
     def meter_noise(self, meter: Meter) -> Noise:
         return meter.noise or self.bus(meter.bus).noise or self.noise

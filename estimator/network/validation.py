@@ -7,10 +7,13 @@ import numpy as np
 
 from estimator.network.channels import NEXT_PHASE
 from estimator.network.components import Line, Measures, Meter, NetworkError, VoltageConnection
+from estimator.network.equipment_checks import check_equipment
 from estimator.network.windings import VectorGroup
 
 if TYPE_CHECKING:
     from estimator.network.declaration import Network
+
+_NO_IMPEDANCE = 'leave the record out, or declare it a "switch"'
 
 
 def validate(network: "Network") -> None:
@@ -18,11 +21,14 @@ def validate(network: "Network") -> None:
     for line in network.lines or ():
         _check_line(network, line)
     _check_line_ids(network)
+    check_equipment(network)
     _refuse_twins("meter", [meter.id for meter in network.meters or ()])
     for meter in network.meters or ():
         _check_meter(network, meter)
     if not (network.channels.metered & network.channels.is_voltage).any():
         raise NetworkError("no bus has a voltage meter, so no impedance can be learnt")
+    if network.blind and network.modelled:
+        raise NetworkError('a feeder with capacitors or reactors must declare its "lines"')
     if network.blind:
         network.require_every_meter("a feeder with no lines declared", 'declare its "lines"')
 
@@ -41,7 +47,8 @@ def _check_buses(network: "Network") -> None:
     slacks = [bus for bus in buses if bus.kind == "slack"]
     if len(slacks) != 1:
         raise NetworkError(f'exactly one bus must have kind "slack", but {len(slacks)} have')
-    for bus in buses:
+    # A centre-tapped transformer makes two phases of one.
+    for bus in () if network.transformers else buses:
         if unfed := set(bus.phases) - set(slacks[0].phases):
             raise NetworkError(f'bus "{bus.id}" has phase {min(unfed)}, which the slack "{slacks[0].id}" lacks')
 
@@ -67,7 +74,14 @@ def _check_line(network: "Network", line: Line) -> None:
             raise NetworkError(f'line {line.name}: connection "{line.connection}" {error}') from None
         if len(phases) in (1, 2):
             raise NetworkError(f'line {line.name}: a "connection" needs all three phases, but it has "{phases}"')
-    _check_record(network, line, len(phases) or 1)
+    if line.normal not in (None, "closed", "open"):
+        raise NetworkError(f'line {line.name}: "normal" must be closed or open')
+    size = len(phases) or 1
+    _check_record(network, line, size)
+    if line.charging is not None:
+        charging = np.array(line.charging)
+        if charging.shape not in ((), (size, size)) or not np.isfinite(charging).all():
+            raise NetworkError(f"line {line.name}: its charging must be one finite number or a {size} × {size} matrix")
 
 
 def _check_record(network: "Network", line: Line, size: int) -> None:
@@ -76,10 +90,10 @@ def _check_record(network: "Network", line: Line, size: int) -> None:
         return
     if z.shape != (size, size):
         raise NetworkError(f"line {line.name}: its record must be one number or a {size} × {size} matrix")
-    if not np.isfinite(z).all() or not np.allclose(z, z.T, rtol=1e-3, atol=0):
+    if not np.isfinite(z).all() or (np.abs(z - z.T) > 1e-3 * np.abs(z)).any():
         raise NetworkError(f"line {line.name}: its recorded impedance must be finite and symmetric")
-    if np.linalg.svd(z, compute_uv=False)[-1] < 1e-12:
-        raise NetworkError(f"line {line.name}: its recorded impedance is zero or singular; leave the record out")
+    if not line.switch and np.linalg.svd(z, compute_uv=False)[-1] < 1e-12:
+        raise NetworkError(f"line {line.name}: its recorded impedance is zero or singular; {_NO_IMPEDANCE}")
 
 
 def _check_line_ids(network: "Network") -> None:
@@ -111,9 +125,9 @@ def _check_meter(network: "Network", meter: Meter) -> None:
     if absent := set(phases) - set(at_bus):
         raise NetworkError(f'{name} has phase {min(absent)}, which bus "{meter.bus}" lacks')
     if meter.through is not None and meter.measures != "voltage":
-        conductors = network.line_phases(network.line_by_id[meter.through])
+        conductors = network.terminals(network.elements[meter.through])[meter.bus]
         if absent := set(phases) - set(conductors):
-            raise NetworkError(f'{name} has phase {min(absent)}, which line "{meter.through}" lacks')
+            raise NetworkError(f'{name} has phase {min(absent)}, which "{meter.through}" lacks there')
     if meter.voltage == "line_to_line" and meter.measures != "current":
         for phase in phases:
             if (other := NEXT_PHASE[phase]) not in at_bus:
@@ -123,13 +137,16 @@ def _check_meter(network: "Network", meter: Meter) -> None:
 
 
 def _check_through(network: "Network", meter: Meter) -> None:
-    ending = [name for name, line in network.line_by_id.items() if meter.bus in (line.from_bus, line.to_bus)]
-    if meter.through not in ending:
-        fault = "does not end at" if meter.through in network.line_by_id else "is no line at"
-        choices = ", ".join(f'"{name}"' for name in ending) or "none"
-        raise NetworkError(
-            f'meter "{meter.id}": "{meter.through}" {fault} bus "{meter.bus}"; the lines that end there are {choices}'
-        )
+    element = network.elements.get(meter.through or "")
+    if element is not None and meter.bus in network.terminals(element):
+        return
+    ending = [name for name, other in network.elements.items() if meter.bus in network.terminals(other)]
+    fault, choices = "is no line at" if element is None else "does not end at", ", ".join(f'"{x}"' for x in ending)
+    kinds = "lines" if set(ending) <= set(network.line_ids) else "elements"
+    raise NetworkError(
+        f'meter "{meter.id}": "{meter.through}" {fault} bus "{meter.bus}"; '
+        f"the {kinds} that end there are {choices or 'none'}"
+    )
 
 
 def _check_phases(owner: str, phases: str) -> None:

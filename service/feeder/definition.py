@@ -20,12 +20,35 @@ from estimator.network import (
     Meter,
     Network,
     Noise,
+    State,
     Structure,
     VoltageConnection,
 )
 from estimator.online import DEFAULT_FORGETTING, FALSE_ALARM_RATE
 from service.errors import Invalid
 from service.feeder.channels import Channels
+from service.feeder.equipment import (
+    CapacitorDefinition,
+    LoadDefinition,
+    ReactorDefinition,
+    RegulationDefinition,
+    TapDefinition,
+    TransformerDefinition,
+    WindingDefinition,
+    typical_loads,
+)
+from service.feeder.fields import (
+    Base,
+    Declared,
+    Degrees,
+    Matrix,
+    Name,
+    Number,
+    Phases,
+    Positive,
+    Spread,
+    TransformerClass,
+)
 from service.feeder.parsing import check_size, parse_strictly, quoted
 from service.feeder.units import Bases
 from service.limits import (
@@ -33,7 +56,6 @@ from service.limits import (
     MAX_DEFINITION_BYTES,
     MAX_LINES,
     MAX_METERS,
-    MAX_NAME_LENGTH,
     MAX_NODES,
     MAX_WAIT_SECONDS,
 )
@@ -42,15 +64,6 @@ if TYPE_CHECKING:
     from estimator.design import Limits
 
 Method = Literal["ml", "rls"]
-Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
-Phases = Annotated[str, Field(pattern="^[abc]{1,3}$")]
-Number = Annotated[float, Field(ge=-1e9, le=1e9)]
-Positive = Annotated[float, Field(ge=1e-9, le=1e9)]
-Base = Annotated[float, Field(ge=1e-6, le=1e6)]
-Spread = Annotated[float, Field(ge=0, le=1)]
-TransformerClass = Annotated[float, Field(gt=0, le=10)]
-Degrees = Annotated[float, Field(ge=-180, le=180)]
-Matrix = Annotated[list[Annotated[list[Number], Field(min_length=1, max_length=3)]], Field(min_length=1, max_length=3)]
 
 _EXAMPLE: dict[str, Any] = {
     "units": "si",
@@ -65,11 +78,7 @@ _EXAMPLE: dict[str, Any] = {
 }
 
 
-class _Declared(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, serialize_by_alias=True)
-
-
-class NoiseDefinition(_Declared):
+class NoiseDefinition(Declared):
     """A meter's standard deviations. What it leaves out is its bus's, then the feeder's, and then a µPMU's."""
 
     v_mag: Spread | None = Field(default=None, description="Voltage magnitude, relative. A µPMU's is 1e-4.")
@@ -85,7 +94,7 @@ class NoiseDefinition(_Declared):
         return replace(default, **self.model_dump(exclude_none=True))
 
 
-class BusDefinition(_Declared):
+class BusDefinition(Declared):
     """A bus, its meter, and the limits that setpoints must keep there."""
 
     id: Name
@@ -112,6 +121,12 @@ class BusDefinition(_Declared):
         default=None, gt=0, le=10, description="Largest voltage change between rounds, per unit."
     )
 
+    load: Number | LoadDefinition | Annotated[list[LoadDefinition], Field(max_length=100)] | None = Field(
+        default=None, description="Its typical consumption, for want of a meter on it. A number is `p` alone."
+    )
+    x: Number | None = Field(default=None, description="Where it is drawn, in any unit, from west to east.")
+    y: Number | None = Field(default=None, description="From south to north.")
+
     @model_validator(mode="after")
     def _ranges_are_ordered(self) -> Self:
         for quantity in ("v", "deg", "p", "q"):
@@ -121,7 +136,7 @@ class BusDefinition(_Declared):
         return self
 
 
-class LineDefinition(_Declared):
+class LineDefinition(Declared):
     """A line that may be closed. Across a transformer, ohms and amps are those of the `from` side."""
 
     id: Name | None = Field(default=None, description="By default, made from its ends. Parallel lines need one each.")
@@ -138,31 +153,51 @@ class LineDefinition(_Declared):
         default=None, description="A transformer's vector group, such as `Dyn1`, with `from` as the first winding."
     )
 
+    b: Number | Matrix | None = Field(
+        default=None, description="Its whole charging susceptance on record, in siemens or per unit."
+    )
+    g: Number | Matrix | None = Field(default=None, description="Its whole shunt conductance, in the same form.")
+    normal: State | None = Field(default=None, description="On record, and believed until the samples say otherwise.")
+    switch: bool | None = Field(
+        default=None, description="A switch, breaker, recloser or fuse. Without a record it has no impedance."
+    )
+
     @model_validator(mode="after")
     def _record_is_whole(self) -> Self:
         if (self.r is None) != (self.x is None):
             raise ValueError("a record needs both r and x")
-        for part in (self.r, self.x):
-            if isinstance(part, list) and any(len(row) != len(part) for row in part):
-                raise ValueError("r and x must be numbers or square matrices")
-        if np.shape(self.r or 0) != np.shape(self.x or 0):
-            raise ValueError("r and x must both be numbers, or both matrices of one size")
+        for names, parts in (("r and x", (self.r, self.x)), ("g and b", (self.g, self.b))):
+            if any(isinstance(part, list) and any(len(row) != len(part) for row in part) for part in parts):
+                raise ValueError(f"{names} must be numbers or square matrices")
+            if len({len(part) if isinstance(part, list) else 0 for part in parts if part is not None}) > 1:
+                raise ValueError(f"{names} must both be numbers, or both matrices of one size")
         return self
 
     def per_unit(self, ohms: float) -> Line:
         z = None if self.r is None else ((np.array(self.r) + 1j * np.array(self.x)) / ohms).tolist()
-        record = tuple(map(tuple, z)) if isinstance(z, list) else z
-        return Line(self.from_bus, self.to_bus, self.phases, record, self.tolerance, self.id, self.connection)
+        shunt = (np.array(self.g or 0) + 1j * np.array(self.b or 0)) * ohms
+        return Line(
+            self.from_bus,
+            self.to_bus,
+            self.phases,
+            z,
+            self.tolerance,
+            self.id,
+            self.connection,
+            charging=shunt.tolist() if shunt.any() else None,
+            normal=self.normal,
+            switch=bool(self.switch),
+        )
 
 
-class MeterDefinition(_Declared):
+class MeterDefinition(Declared):
     """A meter at a bus. A bus may have several."""
 
     id: Name
     bus: Name
     measures: Measures = "both"
     through: Name | None = Field(
-        default=None, description="The id of the line into which its current flows. By default it reads the injection."
+        default=None, description="The element into which its current flows. By default it reads the injection."
     )
     reversed: bool = Field(default=False, description="It reads the current with the opposite sign.")
     phases: Phases | None = Field(default=None, description="In the order of its values. By default, all there are.")
@@ -175,7 +210,7 @@ class MeterDefinition(_Declared):
         return Meter(**self.model_dump(exclude={"noise"}), noise=self.noise.over(at_its_bus) if self.noise else None)
 
 
-class DesignDefinition(_Declared):
+class DesignDefinition(Declared):
     """When setpoints are planned."""
 
     period: float = Field(default=1.0, ge=1e-3, le=1e6, description="Seconds of meter time between rounds.")
@@ -187,7 +222,7 @@ class DesignDefinition(_Declared):
     )
 
 
-class FeederDefinition(_Declared):
+class FeederDefinition(Declared):
     """A feeder's buses, its possible lines, and how it is to be learnt."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
@@ -208,6 +243,11 @@ class FeederDefinition(_Declared):
         max_length=MAX_METERS,
         description="In the order of a sample's values. Without it, each bus has a meter that is named after it.",
     )
+    transformers: list[TransformerDefinition] | None = Field(
+        default=None, max_length=MAX_LINES, description="With their windings and taps. Regulators are among them."
+    )
+    capacitors: list[CapacitorDefinition] | None = Field(default=None, max_length=MAX_LINES)
+    reactors: list[ReactorDefinition] | None = Field(default=None, max_length=MAX_LINES, description="Fixed shunts.")
     z_max: Positive = Field(default=1.0, description="The largest impedance that a closed line may have, per unit.")
     noise: NoiseDefinition = NoiseDefinition()
     transformer_class: TransformerClass | None = Field(default=None, description="Of the instrument transformers.")
@@ -280,8 +320,16 @@ class FeederDefinition(_Declared):
     @cached_property
     def _network(self) -> Network:
         noise, si = self.noise.over(Noise()), self.si
+        megawatts = si.megawatts if si else 1
         buses = tuple(
-            Bus(bus.id, bus.kind, bus.phases or "", bus.meter, bus.noise.over(noise) if bus.noise else None)
+            Bus(
+                bus.id,
+                bus.kind,
+                bus.phases or "",
+                bus.meter,
+                bus.noise.over(noise) if bus.noise else None,
+                typical_loads(bus.load, megawatts),
+            )
             for bus in self.buses
         )
         # A line from an unknown bus has no base. Network refuses it by name.
@@ -290,7 +338,18 @@ class FeederDefinition(_Declared):
         )
         bus_noise = {bus.id: bus.noise for bus in buses if bus.noise}
         meters = tuple(meter.with_noise(bus_noise.get(meter.bus, noise)) for meter in self.meters or ())
-        return Network(buses, lines or None, self.structure, noise, self.z_max, self.transformer_class, meters or None)
+        return Network(
+            buses,
+            lines or None,
+            self.structure,
+            noise,
+            self.z_max,
+            self.transformer_class,
+            meters or None,
+            [transformer.per_unit(megawatts) for transformer in self.transformers or ()],
+            [capacitor.per_unit(megawatts) for capacitor in self.capacitors or ()],
+            [reactor.per_unit(megawatts) for reactor in self.reactors or ()],
+        )
 
     def limits(self) -> "Limits":
         """What setpoints must keep, per unit."""
@@ -338,7 +397,29 @@ class FeederDefinition(_Declared):
         return isinstance(other, FeederDefinition) and self.document() == other.document()
 
 
-_ITEMS: dict[str, type[BaseModel]] = {"buses": BusDefinition, "lines": LineDefinition, "meters": MeterDefinition}
+# What each list's items are called, and the model of each field that holds objects.
+_ITEMS = {
+    "buses": "bus",
+    "lines": "line",
+    "meters": "meter",
+    "transformers": "transformer",
+    "capacitors": "capacitor",
+    "reactors": "reactor",
+}
+_MODELS: dict[object, type[BaseModel]] = {
+    "buses": BusDefinition,
+    "lines": LineDefinition,
+    "meters": MeterDefinition,
+    "transformers": TransformerDefinition,
+    "capacitors": CapacitorDefinition,
+    "reactors": ReactorDefinition,
+    "windings": WindingDefinition,
+    "tap": TapDefinition,
+    "regulation": RegulationDefinition,
+    "load": LoadDefinition,
+    "noise": NoiseDefinition,
+    "design": DesignDefinition,
+}
 
 
 def parse_definition(body: bytes) -> FeederDefinition:
@@ -363,15 +444,14 @@ def validate_definition(document: Any) -> FeederDefinition:
 
 def _explain(error: ErrorDetails, document: Any) -> str:
     path, owner = list(error["loc"]), ""
-    model: type[BaseModel] = FeederDefinition
+    model = next((_MODELS[step] for step in reversed(path[:-1]) if step in _MODELS), FeederDefinition)
     if len(path) > 1 and isinstance(index := path[1], int):
         owner = _name_of(str(path[0]), index, document[path[0]][index]) + ": "
-        model, path = _ITEMS[str(path[0])], path[2:]
+        # A union's error has the member's type in its path.
+        path = [step for step in path[2:] if step != "LoadDefinition" and not str(step).startswith("list[")]
     field = ".".join(map(str, path))
     match error["type"]:
         case "extra_forbidden":
-            if len(path) > 1:
-                model = NoiseDefinition if path[0] == "noise" else DesignDefinition
             known = [info.alias or name for name, info in model.model_fields.items()]
             close = difflib.get_close_matches(str(path[-1])[:40].lower(), known, 1)
             hint = f'did you mean "{close[0]}"?' if close else f"the fields are {', '.join(known)}"
@@ -388,7 +468,9 @@ def _explain(error: ErrorDetails, document: Any) -> str:
             return "lines is empty; leave the field out if any pair of buses may be joined"
         case "too_short" if field == "meters":
             return "meters is empty; leave the field out if each bus has a meter on its voltage and injection"
-        case _ if model is LineDefinition and path[0] in ("r", "x"):
+        case _ if path[0] == "load":
+            return f'{owner}load must be a number, or one or a list of objects such as {{"p": 0.2, "q": 0.05}}'
+        case _ if model is LineDefinition and path[0] in ("r", "x", "g", "b"):
             return f"{owner}{path[0]} must be a finite number, or a matrix of them with a row for each phase"
     demand = error["msg"].removeprefix("Input ")
     return f"{owner}{field}: {demand[0].lower()}{demand[1:]}, but is {quoted(error['input'])}"
@@ -396,12 +478,8 @@ def _explain(error: ErrorDetails, document: Any) -> str:
 
 def _name_of(collection: str, index: int, item: Any) -> str:
     match collection, item:
-        case "buses", {"id": str(name)}:
-            return f"bus {quoted(name)}"
-        case "meters", {"id": str(name)}:
-            return f"meter {quoted(name)}"
-        case "lines", {"id": str(name)}:
-            return f"line {quoted(name)}"
+        case _, {"id": str(name)}:
+            return f"{_ITEMS[collection]} {quoted(name)}"
         case "lines", {"from": str(start), "to": str(end)}:
             return f"line {quoted(start)}–{quoted(end)}"
     return f"{collection}[{index}]"
