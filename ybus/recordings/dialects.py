@@ -2,10 +2,11 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass
 from typing import Literal, cast
 
+from ybus.recordings.matching import contained_in, words
 from ybus.recordings.names import GAP, MAX_HEADING_LENGTH, UNITS, OtherName, PhasorName, recognise, split_unit, tidy
 from ybus.textfiles.decoding import fold
 
@@ -27,7 +28,37 @@ _TESTER = re.compile(
     rf"(?P<part>angle|magnitude){GAP}+(?P<label>.+)",
     re.IGNORECASE,
 )
-_LOOSE_STATUS = re.compile(rf"(?:(.+?){GAP}+)?(?:flags?|quality|qual|sf)|(.+):(?:[a-z]{{3}}_?)?s", re.IGNORECASE)
+_PART = r"(?P<part>magnitude|mag|angle|ang|real|re|imag|im)"
+_CHANNEL = r"(?P<channel>[vui](?:[abc]n?|l?[123]|ab|bc|ca))"
+_STATION = rf"(?:(?P<station>.+?){GAP}+)??"
+# mill VA Phasor Magnitude, mill Phasor 1 Magnitude VA
+_WORD_PHASOR = re.compile(rf"(?<={GAP})phasor(?:{GAP}?\d+)?{GAP}+", re.IGNORECASE)
+# mill Magnitude VA, mill MAG(VA)
+_PART_FIRST = re.compile(rf"{_STATION}{_PART}(?:{GAP}+|{GAP}*\(){_CHANNEL}\)?", re.IGNORECASE)
+# mill Voltage Magnitude Phase A, mill VMAGA, mill_VM_A
+_PHASE_LAST = re.compile(
+    rf"{_STATION}(?P<quantity>voltage|current|[vui]){GAP}*(?P<part>magnitude|mag|m|angle|ang|a)"
+    rf"{GAP}*(?:phase{GAP}*)?(?P<phase>[abc])",
+    re.IGNORECASE,
+)
+# openPDC's signal types after a label: MILL:VA:VPHM, MILL_VA_PA, MILL:VA-PM1
+_SIGNAL_TYPE = re.compile(rf"{_STATION}{_CHANNEL}{GAP}+(?:[vi]ph|p)(?P<part>[ma])\d*", re.IGNORECASE)
+# VA Magnitude mill, VA_MAG (mill)
+_STATION_LAST = re.compile(
+    rf"{_CHANNEL}{GAP}*{_PART}(?:{GAP}+|{GAP}*[(\[])(?P<station>[^()\[\]]+)[)\]]?", re.IGNORECASE
+)
+_STATUS_WORDS = (
+    rf"(?:(?:pmu|data|c37\.?118){GAP}*)?(?:status|stat|quality|qual|flags?|sf|qf)"
+    rf"(?:{GAP}*(?:word|flags?|code|bits|raw))?"
+)
+_LOOSE_STATUSES = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?:(.+?){GAP}+)??{_STATUS_WORDS}",
+        rf"{_STATUS_WORDS}{GAP}+(.+)",
+        r"(.+):(?:(?:[a-z]{3}_?)?s|st)",
+    )
+]
 _WIDE_MARKS = str.maketrans("（）［］：", "()[]:")
 _NO_STATION = frozenset({"pmu", "data", "device", "frame", "c37.118", "c37"})
 
@@ -53,7 +84,7 @@ class _Numbered:
     unit: str | None
 
 
-def plain_headings(cells: Sequence[str], meters: Container[str] = ()) -> list[Heading]:
+def plain_headings(cells: Sequence[str], meters: Collection[str] = ()) -> list[Heading]:
     """A header row in the plain form. `meters` are the folded names that are known to be meters."""
     cells = [
         _VERSION.sub("", _POINT_ID.sub("", tidy(cell).translate(_WIDE_MARKS)))
@@ -62,11 +93,11 @@ def plain_headings(cells: Sequence[str], meters: Container[str] = ()) -> list[He
         for cell in cells
     ]
     stems, statistics = zip(*map(_split_statistic, cells), strict=True)
+    as_written = set(map(fold, stems))
     numbered = [_point_tag(stem) or _tester(stem) for stem in stems]
     phases = _phases_by_number([phasor for phasor in numbered if phasor and phasor.phase is None])
-    folded = set(map(fold, stems))
     texts = [
-        _spelt_out(phasor, phases) or stem if phasor else _with_angle(_LABELLED_TAG.sub(r"\1 \2 \3", stem), folded)
+        _spelt_out(phasor, phases) or stem if phasor else _in_order(stem, as_written, meters)
         for stem, phasor in zip(stems, numbered, strict=True)
     ]
     unsummarised = set(map(fold, cells))
@@ -89,13 +120,18 @@ def _split_statistic(cell: str) -> tuple[str, Statistic | None]:
 def _point_tag(heading: str) -> _Numbered | None:
     name, unit = split_unit(heading)
     tag = _POINT_TAG.fullmatch(name)
-    if not tag or not (quantity := _TAG_QUANTITY.search(signal := tag["signal"].lower())):
+    if not tag:
+        return None
+    part = "mag" if tag["part"].lower() == "m" else "angle"
+    signal = tag["signal"].lower()
+    if not (quantity := _TAG_QUANTITY.search(signal)):
+        if isinstance(label := recognise(signal), PhasorName) and label.phase in ("a", "b", "c"):
+            return _Numbered(tag["station"], label.quantity, int(tag["index"]), part, label.phase, unit)
         return None
     phase = None
     if found := _TAG_PHASE.search(signal):
         phase = found[1] or found[2] or ("+" if found[3] else "0")
     letter = quantity[2] or ("v" if quantity[1] == "voltage" else "i")
-    part = "mag" if tag["part"].lower() == "m" else "angle"
     return _Numbered(tag["station"], letter, int(tag["index"]), part, phase, unit)
 
 
@@ -130,6 +166,29 @@ def _spelt_out(phasor: _Numbered, phases: dict[tuple[str, str, int], str]) -> st
     return f"{phasor.station} {phasor.quantity}{phase.replace('-', '2')} {phasor.part}{unit}".strip()
 
 
+def _in_order(heading: str, folded: Container[str], meters: Collection[str]) -> str:
+    """A heading whose words stand in another order. `folded` are all of the header's."""
+    if (found := _STATION_LAST.fullmatch(heading)) and contained_in(found["station"], meters):
+        return f"{found['station']} {found['channel']} {found['part']}"
+    name, unit = split_unit(heading) if not _PART_FIRST.fullmatch(heading) else (heading, None)
+    suffix = f" ({unit})" * bool(unit)
+    short = _WORD_PHASOR.sub("", name)
+    if found := _PART_FIRST.fullmatch(short) or _SIGNAL_TYPE.fullmatch(short):
+        channel = found["channel"]
+    elif (found := _PHASE_LAST.fullmatch(short)) and _has_other_phases(heading, name, folded):
+        channel = f"{found['quantity']} {found['phase']}"
+    else:
+        name = short if isinstance(plain := recognise(short), PhasorName) and fold(plain.bus or "") in meters else name
+        return _with_angle(_LABELLED_TAG.sub(r"\1 \2 \3", name + suffix), folded)
+    part = {"m": "mag", "a": "angle"}.get(found["part"].lower(), found["part"])
+    return f"{found['station'] or ''} {channel} {part}{suffix}".strip()
+
+
+def _has_other_phases(heading: str, name: str, folded: Container[str]) -> bool:
+    """Alone, I_MAG_A is in amps, and VAB a voltage between two phases."""
+    return all(fold(name[:-1] + phase + heading[len(name) :]) in folded for phase in "abc")
+
+
 def _with_angle(heading: str, folded: Container[str]) -> str:
     """Beside VA_M, VA_A is an angle. Alone it would be in amps, and V_A a phase."""
     name, unit = split_unit(heading)
@@ -140,26 +199,49 @@ def _with_angle(heading: str, folded: Container[str]) -> str:
     return heading
 
 
-def _with_statuses(headings: list[Heading], meters: Container[str]) -> list[Heading]:
-    """Flags and Quality are status words only after a station's name, or where nothing else is."""
+def _with_statuses(headings: list[Heading], meters: Collection[str]) -> list[Heading]:
+    """Each status word as `station Status`. Flags and Quality count only where their station has nothing else."""
     names = [recognise(heading.text, meters) for heading in headings]
     stations = {fold(name.bus) for name in names if isinstance(name, PhasorName) and name.bus}
     # A tag names the phasor's label after its station.
     stations |= {station.rpartition("-")[0] for station in stations if "-" in station}
-    owned = {fold(name.station or "") for name in names if isinstance(name, OtherName) and name.role == "status"}
+    plain = list(headings)
+    owned: set[str] = set()
+    for strict in (True, False):
+        for column, (heading, name) in enumerate(zip(headings, names, strict=True)):
+            if isinstance(name, OtherName) and name.role == "status" and strict:
+                stem, unit, written = split_unit(heading.text)[0], name.unit, name.station or ""
+                owner = _station_of(written, stations, meters)
+                if owner is None and unit and fold(unit) not in UNITS and not written:
+                    owner, unit = _station_of(unit, stations, meters), None
+                owner = _loose_owner(stem, stations, meters) if owner is None else owner
+                owner = ("" if fold(written) in _NO_STATION else written) if owner is None else owner
+            elif name is None and not strict:
+                stem, unit = split_unit(heading.text)
+                owner = _loose_owner(stem, stations, meters)
+                if owner is None or fold(owner) in owned or (owned and not owner):
+                    continue
+            else:
+                continue
+            owned.add(fold(owner))
+            plain[column] = Heading(f"{owner} Status".strip() + f" ({unit})" * bool(unit))
+    return plain
 
-    def plain(heading: Heading, name: PhasorName | OtherName | None) -> Heading:
-        stem, unit = split_unit(heading.text)
-        if isinstance(name, OtherName) and name.role == "status":
-            station, unit = fold(name.station or ""), name.unit
-            if station not in _NO_STATION or station in stations or station in meters:
-                return heading
-            return Heading("Status" + f" ({unit})" * bool(unit))
-        if name is None and (found := _LOOSE_STATUS.fullmatch(stem)):
-            owner = found[1] or found[2] or ""
-            if fold(owner) not in owned and (fold(owner) in stations or fold(owner) in meters or not (owner or owned)):
-                owned.add(fold(owner))
-                return Heading(f"{owner} Status".strip() + f" ({unit})" * bool(unit))
-        return heading
 
-    return list(map(plain, headings, names))
+def _loose_owner(name: str, stations: Collection[str], meters: Collection[str]) -> str | None:
+    """The station whose status this may be. It is empty if the name tells of none, and None if it is no status."""
+    for found in filter(None, (pattern.fullmatch(name) for pattern in _LOOSE_STATUSES)):
+        if (owner := _station_of(found[1], stations, meters) if found[1] else "") is not None:
+            return owner
+    return None
+
+
+def _station_of(name: str, stations: Collection[str], meters: Collection[str]) -> str | None:
+    """The station as its phasors' columns spell it. Either may have a company's name before it."""
+    if fold(name) in stations:
+        return name
+    own = f" {words(name)}"
+    alike = [each for each in stations if own.endswith(f" {words(each)}") or f" {words(each)}".endswith(own)]
+    if name and len(alike) == 1:
+        return alike[0]
+    return name if fold(name) in meters else None

@@ -19,9 +19,10 @@ _WORDS = {"v": "voltage", "i": "current", "mag": "magnitude", "re": "real part",
 _NO_UNIT = ("", "-", "–")
 _EXAMPLES = 'such as "v_mag", "mill.a_i_deg" or "VA Angle"'
 _TIME_ROLES: tuple[Role, ...] = ("time", "soc", "date")
-# What pandas calls an index that has no name, and how a date or an epoch count begins.
-_UNNAMED = re.compile(r"|unnamed: 0|index|__index_level_0__")
+# What pandas calls an index that has no name, or a name such as "Local Time"; and how a date or an epoch count begins.
+_MAY_BE_TIME = re.compile(r"|unnamed: 0|index|__index_level_0__|sec(ond)?s?|.*time.*")
 _LIKE_A_TIME = re.compile(r"\d{9}|\d[.,]\d+e\+?(09|9|1\d)$|\d{1,3}([.,'’ ]\d{3}){3}|.*\d:\d\d", re.IGNORECASE)
+_LIKE_A_STATUS = re.compile(r"stat(us|e)?(?![a-z])|status|qual|flag|lock|sync(?!hro)|valid")
 _MOST_COLUMNS_SHOWN = 40
 
 Name = PhasorName | OtherName | None
@@ -97,8 +98,8 @@ class _Header:
         self._unwanted = [k for k, name in enumerate(self._names) if _is_unwanted(name, catalogue)]
         for column in (*self._windows, *self._unwanted):
             self._names[column] = None
-        if self.phasor_columns and not self.is_timed and (unnamed := self._unnamed_times()):
-            self._names[unnamed[0]] = OtherName("time")
+        if self.phasor_columns and not self.is_timed and (likely := self._likely_times()):
+            self._names[likely[0]] = OtherName("time")
 
     @property
     def phasor_columns(self) -> int:
@@ -150,6 +151,12 @@ class _Header:
             if heading and column not in self._windows and (not name or (_is_status(name) and column not in statuses))
         ]
         assumptions = self._assumptions(phasors)
+        if doubtful := [heading for heading in ignored if _LIKE_A_STATUS.search(fold(heading))]:
+            more = f" and {len(doubtful) - 1} more" * (len(doubtful) > 1)
+            assumptions.append(
+                f"column {quoted(doubtful[0])}{more} may tell of bad readings, but none is left out for it; "
+                "if it is a C37.118 status word, say whose with --map 'NAME=METER Status'"
+            )
         return Layout(
             self._line, first_row, self._headings, roles, units, phasors, ignored, assumptions, self._report()
         )
@@ -162,12 +169,12 @@ class _Header:
             return f"{new} ({unit})"
         return new or heading
 
-    def _unnamed_times(self) -> list[int]:
+    def _likely_times(self) -> list[int]:
         below = [cells for _, cells in self._rows[self._index + 1 : self._index + 4]]
         return [
             column
             for column, heading in enumerate(self._headings)
-            if _UNNAMED.fullmatch(fold(heading))
+            if _MAY_BE_TIME.fullmatch(fold(heading))
             and any(column < len(cells) and _LIKE_A_TIME.match(fold(cells[column])) for cells in below)
         ]
 

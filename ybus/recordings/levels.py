@@ -17,6 +17,8 @@ _SECONDARY_VOLTS = (50, 130)
 # Noise on a dead bus varies by more than this between its lower and upper quintiles, and a live voltage by less.
 _STEADY = 0.7
 _DEAD_PER_UNIT = 0.05
+_SECONDARY_AMPS = 5
+_LIGHT_LOAD_PER_UNIT, _OVERLOAD_PER_UNIT = 0.05, 100
 
 
 def level_cause(per_unit: float, volts: float | None, line_to_line: bool) -> tuple[str, str | None]:
@@ -74,6 +76,27 @@ def check_levels(wiring: Wiring, si: bool) -> None:
             volts = level / channels.scale[column] if si else None
             cause, remedy = level_cause(level, volts, channels[column].line_to_line)
             raise _refusal(wiring, wire, level, cause + f". If so, give {remedy}" * bool(remedy))
+    if si:
+        _note_currents(wiring, means)
+
+
+def _note_currents(wiring: Wiring, means: RealArray) -> None:
+    """A current has no rated level, so a doubtful one is only pointed out."""
+    currents = np.flatnonzero(wiring.columns >= wiring.channels.voltages)
+    if not currents.size:
+        return
+    wire = currents[means[currents].argmax()]
+    per_unit, amps = means[wire], means[wire] / abs(wiring.channels.scale[wiring.columns[wire]])
+    if amps < _SECONDARY_AMPS and per_unit < _LIGHT_LOAD_PER_UNIT:
+        cause = "they may be in kA (--units kA), or a current transformer's secondary values (--scale i=400/5)"
+    elif per_unit > _OVERLOAD_PER_UNIT:
+        cause = "they may be 1,000 times too large, as when mA are read as A (--units mA), or base_mva is too small"
+    else:
+        return
+    wiring.recording.notes.add(
+        f"the largest current averages {amps:.3g} A, or {per_unit:.2g} per unit, and every impedance scales with the "
+        f"currents; {cause}"
+    )
 
 
 def _quintiles(wiring: Wiring, wire: int) -> RealArray:

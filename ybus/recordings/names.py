@@ -60,7 +60,7 @@ MAX_HEADING_LENGTH = 300
 POSITIVE_SEQUENCE = "+"
 LINE_TO_LINE = {"ab": "ab", "bc": "bc", "ca": "ca", "12": "ab", "23": "bc", "31": "ca"}
 
-GAP = r"[\s_.:/|-]"
+GAP = r"[\s_.:/|!#\\-]"
 _PARTS: dict[Part, str] = {
     "mag": "magnitude|magn|mag|abs|rms|m",
     "angle": rf"phase{GAP}*angle|angle|ang|arg|phi|phase|ph|degrees?|deg|radians?|rad",
@@ -101,11 +101,20 @@ _ROLE_NAMES: dict[Role, str] = {
     "time": "t ts time timestamp datetime dateandtime epoch unixtime epochtime utc timeutc utctime timestamputc",
     "date": "date",
     "soc": "soc secondofcentury secondsofcentury",
-    "fraction": "fracsec fractionofsecond fractionalseconds fraction",
+    "fraction": "fracsec frasec fos fractionofsecond fractionalseconds fraction",
     "time base": "timebase",
     "bus": "bus busid busname station stationname node meter device pmu meterid pmuname",
     "phase": "phase ph",
     "ignore": "ignore",
+}
+_FRACTION_UNITS = {
+    name: unit
+    for unit, names in {
+        "ms": "ms msec millis millisecond milliseconds",
+        "us": "us μs usec micros microsecond microseconds",
+        "ns": "ns nsec nanos nanosecond nanoseconds",
+    }.items()
+    for name in names.split()
 }
 _ROLES = {name: role for role, names in _ROLE_NAMES.items() for name in names.split()}
 
@@ -153,6 +162,8 @@ def recognise(
     name, unit = split_unit(tidy(heading).lstrip("#% "))
     if unit and re.fullmatch(_PART, unit, re.IGNORECASE) and fold(unit) not in (*UNITS, "rms"):
         name, unit = f"{name} {unit}", None
+    if fold(name) in _FRACTION_UNITS:
+        return OtherName("fraction", _FRACTION_UNITS[fold(name)])
     readings = [(name, None if fold(unit or "") in ("rms", "") else unit)]
     if unit is None and (suffix := _SUFFIXED.search(name)) and fold(suffix[1]) in UNITS:
         # In "v_mag_V" the last word is a unit, but in "sub_v" and "V_a" it is not.

@@ -35,6 +35,7 @@ _FORMAT_FROM_CELLS = 4096
 _NOT_A_SAMPLE = re.compile(r"#(?![#A-Z/0]+[!?]?$).*|```.*|(?i:(grand )?totals?|sum|average|mean|min|max|eof|end):?")
 _ROW_PHASES = PHASES | LINE_TO_LINE | {"1": "a", "2": "b", "3": "c", "an": "a", "bn": "b", "cn": "c", "": ""}
 _LEFT_OUT = -1
+_WIDEST_DEGREES = 360
 # Enough rows of the widest table to show how FRACSEC passes from one second to the next.
 _LEAST_ROWS_AT_ONCE, _LEAST_ROWS_WITH_FRACSEC = 16, 256
 
@@ -278,6 +279,8 @@ class TableReader:
                 values = self._real(columns["re"]) + 1j * self._real(columns["im"])
             else:
                 magnitudes, angles = self._real(columns["mag"]), self._real(columns["angle"])
+                # A historian marks a gap with one number, such as -9999, in every cell.
+                magnitudes[(magnitudes == angles) & ((angles < 0) | (angles > _WIDEST_DEGREES))] = np.nan
                 if (negative := np.flatnonzero(magnitudes < 0)).size:
                     cell = self._columns[columns["mag"]][negative[0]]
                     raise self._refusal(negative[0], columns["mag"], f"a magnitude cannot be {quoted(cell)}")

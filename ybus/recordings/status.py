@@ -8,7 +8,7 @@ from ybus.textfiles.decoding import fold, quoted
 from ybus.textfiles.numbers import MISSING
 
 _GOOD = MISSING | {"ok", "good", "valid", "normal", "locked", "synchronised", "synchronized"}
-_BAD = frozenset({"bad", "invalid", "error", "suspect", "unlocked", "missing"})
+_BAD = frozenset({"bad", "invalid", "error", "suspect", "unlocked", "missing", "unsynchronised", "unsynchronized"})
 _MARKED = re.compile(r"(?:0x|&h|\$|#|16#)(?P<hex>[\da-f]+)|(?P<suffixed>[\da-f]+)h|(?:0b|2#)(?P<bin>[01]{5,})")
 # Each form can be of one base only. Hexadecimal words have 4 digits, or 8 where a concentrator adds flags of its own.
 _TELLING = {
@@ -67,8 +67,9 @@ class StatusFormat:
         return faults[self._guess]
 
     def _compact(self, cell: str) -> str:
-        """Without grouping, or the zero decimals that a spreadsheet adds to what it takes for a number."""
-        word = re.sub(rf"(?<=\d)(?:[{self._decimal_mark}]0+|[.,]0{{1,2}})$", "", fold(cell))
+        """Without what a spreadsheet adds: grouping and zero decimals for a number, and the marks that keep it text."""
+        word = re.sub(r"""^'|^="(.*)"$""", r"\1", fold(cell))
+        word = re.sub(rf"(?<=\d)(?:[{self._decimal_mark}]0+|[.,]0{{1,2}})$", "", word)
         return re.sub(r"(?<=[\da-f])[ _](?=[\da-f])|(?<=\d)[.,'’](?=\d{3}\b)", "", word)
 
 

@@ -24,6 +24,12 @@ _DATE_AND_TIME = re.compile(
     r"(?P<date>.+?)(?:t|[\s,_]+|(?<=\d{4}):|-(?=\d\d:\d\d:))(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)"
     r"(?:[.,](?P<fraction>\d+)|:(?P<count>\d{1,9}))?)?"
     r"\s*(?P<half>[ap]m)?\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+    r"(?(sign)(?: [a-z]{3,5})?)"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+# As in a file's name: 20260325_140000.033, 2026-03-25_14-00-00.033
+_NO_COLONS = re.compile(
+    r"(19[7-9]\d|2[01]\d\d)-?(0[1-9]|1[0-2])-?([0-3]\d)[ _tT-]?([0-2]\d)[.-]?([0-5]\d)[.-]?([0-6]\d)([.,]\d+)?([zZ]?)"
 )
 _ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d(:?[0-5]\d([.,]\d+)?)?(Z|[+-][\d:]+)?")
 
@@ -51,7 +57,7 @@ class TimeFormat:
         self._order_given = order is not None
         self._orders: list[DateOrder] = [order] if order else ["dmy", "mdy", "ymd"]
         self._unit: Unit | None = None
-        counts = [cell for cell in cells if looks_numeric(cell)]
+        counts = [cell for cell in cells if looks_numeric(cell) and (unit or not _NO_COLONS.fullmatch(cell.strip()))]
         if 2 * len(counts) > len(cells):
             self._numbers = _format_of(max(counts, key=len))
             self._unit = unit or self._unit_of(sorted({t for cell in counts if (t := self._count(cell)) is not None}))
@@ -112,10 +118,13 @@ class TimeFormat:
             raise TimeError(f"time {quoted(cell)} is no real time: {error}") from None
 
     def _parse(self, cell: str) -> datetime:
-        found = _DATE_AND_TIME.fullmatch(fold(cell))
+        text = _WEEKDAY.sub("", fold(cell))
+        if bare := _NO_COLONS.fullmatch(text):
+            text = bare.expand(r"\1-\2-\3 \4:\5:\6\7\8")
+        found = _DATE_AND_TIME.fullmatch(text)
         if found is None:
             # Spreadsheets leave the time out at midnight.
-            found = _DATE_AND_TIME.fullmatch(fold(cell) + " 0:00") if ":" not in cell else None
+            found = _DATE_AND_TIME.fullmatch(text + " 0:00") if ":" not in cell else None
         if found is None:
             raise _unreadable(cell)
         day, hour = self._date(found["date"], cell), int(found["hour"])

@@ -41,6 +41,17 @@ def headed(template, cells=polar):
         "ACME_{BUS}-P{x}{n}:ABB{q}{h}",
         "ACME_{BUS}-{q}{p}_{q}{p}_138:{part:.3}",
         "ACME_{BUS}-LINE1_{q}{p}:{part:.3}",
+        "{BUS}-P{x}{n}:{q}{p}",
+        "{BUS}:{q}{p}:{q}PH{x}",
+        "{BUS}!{q}{p}-P{x}{n}",
+        "{bus}\\{q}{p}\\{part}",
+        "{bus} Phasor {n} {part} {q}{p}",
+        "{bus} {q}{p} Phasor {part}",
+        "{bus} {part:.3}({q}{p})",
+        "{bus} {quantity} {part} Phase {p}",
+        "{bus}_{q}{x}_{p}",
+        "{q}{p} {part} ({bus})",
+        "{q}{p}_{part:.3}_{bus}",
         "{bus}_{q}{p}_{x}",
         "{bus}.{q}{p}{x}",
         "upmu/{bus}/{q}{k}{part:.3}",
@@ -54,6 +65,26 @@ def test_each_tools_headings_give_the_same_samples(tmp_path, template, case):
     result = read(save(tmp_path, [list(map(case, header)), *rows]))
     assert_is_the_recording(result)
     assert ("name no phases" in result[3]) == ("{p}" not in template and "{k}" not in template)
+
+
+@pytest.mark.parametrize(
+    "status",
+    ["{}:ST", "ACME_{}:Status", "{} PMU Status", "STAT {}", "Status ({})", "{} Data Quality", "{} QF", "{} STAT_RAW"],
+)
+def test_a_status_belongs_to_the_station_in_its_name_however_that_is_spelt(tmp_path, status):
+    header, *rows = headed("{bus} {q}{p} {part}")
+    words = [["0000", "2000" if k == 3 else "0000"] for k in range(len(T))]
+    table = [[*header, status.format("SUB"), status.format("MÜHLE")], *map(list.__add__, rows, words)]
+    _, v, _, notes = read(save(tmp_path, table))
+    assert np.argwhere(np.isnan(v)).tolist() == [[3, 3], [3, 4], [3, 5]]
+    assert "not used" not in notes
+
+
+def test_an_unused_column_that_may_be_a_status_is_pointed_out_and_can_be_named(tmp_path):
+    header, *rows = headed("{bus} {q}{p} {part}")
+    path = save(tmp_path, [[*header, "sub/LSTATE"], *([*row, "8192" if k == 3 else "0"] for k, row in enumerate(rows))])
+    assert '"sub/LSTATE" may tell of bad readings' in read(path)[3]
+    assert np.isnan(read(path, renames=["sub/LSTATE=sub Status (dec)"])[1]).sum() == 3
 
 
 @pytest.mark.parametrize("status", ["ACME_{}:StatusFlags", "ACME_{}:FLAG", "ACME_{}:ABBS", "ACME_{}-SF"])

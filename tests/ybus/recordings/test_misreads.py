@@ -38,6 +38,8 @@ def with_status(words, heading="Status"):
         ("2048", "-32768"),
         ("100000000000", "0010000000000000"),
         ("00000800", "00042000"),
+        ("'0800", "'2000"),
+        ('="0800"', '="2000"'),
         ("Good", "Bad"),
     ],
 )
@@ -72,17 +74,17 @@ def test_with_no_definition_a_bus_with_no_usable_reading_is_not_dropped_in_silen
 
 
 @pytest.mark.parametrize("gap", [range(3), range(3, 5), range(5, 8), range(8)])
-@pytest.mark.parametrize("fill", ["zeros", "held"])
+@pytest.mark.parametrize("fill", ["0", "-9999", "65535", "held"])
 def test_a_dead_meters_fill_is_a_gap_wherever_it_lies(tmp_path, monkeypatch, gap, fill):
     monkeypatch.setattr(merging, "_VALUES_AT_ONCE", 1)
     header, *rows = long_rows()
     for row in (6 * sample + node for sample in gap for node in (3, 4, 5)):
-        rows[row][3:] = ["0"] * 4 if fill == "zeros" else rows[6 * max(gap[0] - 1, 0) + row % 6][3:]
+        rows[row][3:] = [fill] * 4 if fill != "held" else rows[6 * max(gap[0] - 1, 0) + row % 6][3:]
     _, v, i, notes = read(save(tmp_path, [header, *rows[::-1]]))
     expected = np.array([V, I])
     expected[:, gap, 3:] = np.nan
     np.testing.assert_allclose([v, i], expected, rtol=1e-6)
-    assert f"left out as a gap: {6 * len(gap)}," in notes
+    assert f"{'left out as a gap' if fill in ('0', 'held') else 'missing'}: {6 * len(gap)}," in notes
 
 
 def test_a_current_of_zero_and_an_ideal_sources_constant_voltage_are_readings(tmp_path):
@@ -117,6 +119,12 @@ def test_a_wrong_level_is_refused_with_its_likely_cause_and_can_be_corrected(tmp
     with pytest.raises(Refusal, match=cause):
         read(path)
     assert_is_the_recording(read(path, **remedy))
+
+
+@pytest.mark.parametrize(("factor", "cause"), [(1e-3, "in kA"), (5 / 400, "secondary"), (1e3, "too large"), (1, None)])
+def test_currents_far_from_the_base_are_pointed_out(tmp_path, factor, cause):
+    notes = read(save(tmp_path, long_rows()), scales=[f"i={factor}"])[3]
+    assert cause in notes if cause else "current" not in notes
 
 
 def test_one_meter_at_a_wrong_level_is_named_but_a_dead_bus_is_not(tmp_path):

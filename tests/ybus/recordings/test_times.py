@@ -38,11 +38,24 @@ def seconds(cell, others=(), unit=None, **options):
         "03/25/26 14:00:00.25",
         "25-Mar-26 14:00:00.25",
         "March 25, 2026 14:00:00.25",
+        "Wed Mar 25 2026 14:00:00.25",
+        "20260325140000.25",
+        "20260325_140000.250",
+        "2026-03-25_14-00-00.25",
+        "2026-03-25 15:00:00.25 +0100 CET",
     ],
 )
 def test_every_spelling_of_a_time_is_the_same_instant(cell):
     others = ["46106.5833366898"] if cell.startswith("46106") else []
     assert seconds(cell, others) == pytest.approx(T, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("headings", "base"), [("Local Time,ms", 1e3), ("seconds,Microseconds", 1e6), ("TimeTag,nsec", 1e9)]
+)
+def test_whole_seconds_may_have_their_fraction_in_a_column_named_for_its_unit(tmp_path, headings, base):
+    header, *rows = long_rows(lambda t: f"{int(t)},{round(t % 1, 3) * base:.0f}")
+    assert_is_the_recording(read(save(tmp_path, [[headings, *header[1:]], *rows])))
 
 
 def test_a_date_that_reads_both_ways_is_settled_by_another_row_or_by_the_user():
@@ -74,7 +87,7 @@ def test_a_local_time_takes_the_given_zone_unless_the_clocks_are_changing():
         seconds("2026-10-25 02:30:00", zone=zurich)
 
 
-@pytest.mark.parametrize("cell", ["00:00.0", "14:00:00", "2026-02-30 10:00", "20260325140000", "-5", "noon", "1e400"])
+@pytest.mark.parametrize("cell", ["00:00.0", "14:00:00", "2026-02-30 10:00", "20261325140000", "-5", "noon", "1e400"])
 def test_what_is_no_time_is_refused(cell):
     with pytest.raises(TimeError):
         seconds(cell)
