@@ -18,7 +18,9 @@ from estimator.detection.residual_test import ReferenceModel, ResidualTest
 from estimator.fit.variance_components import meter_masks
 from estimator.measurement.conditioning import in_slack_frame
 from estimator.measurement.frames import Frames
+from estimator.measurement.health import MeterHealth
 from estimator.network.branches import Kind
+from estimator.network.channels import Channels
 from estimator.network.layout import Layout
 
 # Smaller steps than these are within what sound meters do, and a line could as well have caused them.
@@ -31,6 +33,8 @@ STUCK_WITHIN = 1e-12
 _SMALLEST_REWIRING = 0.4
 # Explanations whose χ² differ by less than this cannot be told apart.
 _INDISTINGUISHABLE = 1.0
+# A meter that reads anything at all is tried again after this many samples.
+_ERRATIC_PAUSE = 1024
 
 
 class Symptom(Enum):
@@ -68,13 +72,44 @@ class MeterFault:
         mended = frames.without(self.faulty) if self.factors is None else frames.scaled(1 / self.factors)
         return in_slack_frame(layout, mended)
 
+    def recorded(
+        self, health: MeterHealth, baseline: Frames, frames: Frames, interval: float
+    ) -> tuple[MeterHealth, bool]:
+        """The meters' health with this fault of the `frames` in it, and whether the fault only undoes earlier ones."""
+        health, faulty = health.copy(), self.faulty
+        mended = False
+        match self.symptom:
+            case Symptom.STUCK:
+                magnitude = np.abs(frames.values).max(axis=0, where=frames.measured, initial=0)
+                health.mute(faulty, magnitude * (1 - 10 * STUCK_WITHIN), magnitude * (1 + 10 * STUCK_WITHIN))
+            case Symptom.ZERO:
+                health.mute(faulty, np.zeros(len(faulty)), ZERO_SHARE * np.abs(baseline.mean()))
+            case Symptom.ERRATIC:
+                until = frames.t[-1] + _ERRATIC_PAUSE * interval
+                mended = bool((health.muted_until[faulty] > frames.t[0] - _ERRATIC_PAUSE * interval / 4).any())
+                health.mute(faulty, np.zeros(len(faulty)), np.full(len(faulty), np.inf), until)
+            case Symptom.CLOCK:
+                assert self.factors is not None
+                device = health.channels.device[faulty][0]
+                offset = np.angle(np.exp(1j * health.clock[device]) * self.factors[faulty][0])
+                mended = bool(health.clock[device]) and abs(offset) < SMALLEST_CLOCK_STEP / 2
+                health.clock[device] = 0 if mended else offset
+                health.clock_steps[device] += 1
+            case Symptom.RATIO:
+                assert self.factors is not None
+                ratio = health.ratio * self.factors.real
+                mended = bool((health.ratio != 1).any() and np.abs(ratio - 1)[faulty].max() < SMALLEST_RATIO_STEP / 2)
+                health.ratio = np.where(faulty & mended, 1, ratio)
+        return health, mended
+
 
 def blame_a_meter(monitor: Monitor, frames: Frames, test: ResidualTest) -> MeterFault | None:
     """The first fault of a known kind that explains the samples, of which `test` is the monitor's test."""
     steps = [step for step in _steps(monitor, frames, test) if step.cost < 2 * test.limit]
     if not _seems_rightly_wired(monitor.reference):
         steps = [step for step in steps if step.size < _SMALLEST_REWIRING]
-    return _first_that_fits(monitor, frames, [*_frozen(monitor, frames), *sorted(steps, key=lambda step: step.cost)])
+    evident = frozen(monitor.reference.model.layout.channels, monitor.baseline, frames)
+    return _first_that_fits(monitor, frames, [*evident, *sorted(steps, key=lambda step: step.cost)])
 
 
 def _seems_rightly_wired(reference: ReferenceModel) -> bool:
@@ -111,9 +146,8 @@ def _first_that_fits(monitor: Monitor, frames: Frames, faults: list[MeterFault])
     return None
 
 
-def _frozen(monitor: Monitor, frames: Frames) -> Iterator[MeterFault]:
+def frozen(channels: Channels, baseline: Frames, frames: Frames) -> Iterator[MeterFault]:
     """Channels that have fallen to zero or stopped moving, if they belong to one device."""
-    channels, baseline = monitor.reference.model.layout.channels, monitor.baseline
     magnitude = np.ma.masked_array(np.abs(frames.values), ~frames.measured)
     earlier = np.ma.masked_array(np.abs(baseline.values), ~baseline.measured)
     zero = np.ma.filled(magnitude.max(axis=0) < ZERO_SHARE * earlier.mean(axis=0), False)

@@ -18,7 +18,6 @@ from estimator.fit.residuals import Residuals
 from estimator.measurement.dropouts import LONGEST_DROPOUT
 from estimator.measurement.frames import Frames
 from estimator.measurement.noise import BandNoise, step_errors, transient_errors
-from estimator.measurement.octaves import BANDS, OCTAVES_IN_A_BAND
 from estimator.measurement.statistics import Statistics
 
 _CHANCE_OF_A_REAL_STEP = 1e-4
@@ -26,7 +25,6 @@ _CHANCE_OF_A_REAL_STEP = 1e-4
 _SAG = 0.015
 # After a gap of this many seconds, even meters that seemed to have white noise may have wandered.
 _LONG_GAP_SECONDS = 3600
-_SLOWEST_OCTAVE = OCTAVES_IN_A_BAND * (BANDS + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,8 @@ class Monitor:
             return self.reference.noise.bands[0], Statistics.of(frames, self.topology)
         before = self.baseline.last(len(frames))
         values = frames.values - self._error_of(before) * ~frames.deenergised
-        return self._jump_noise(before, frames), Statistics.of(replace(frames, values=values), self.topology)
+        noise = self.reference.noise.of_jump(before.t, frames.t, self.interval)
+        return noise, Statistics.of(replace(frames, values=values), self.topology)
 
     def tolerates(self, frames: Frames) -> bool:
         """Whether real meters could do this unaided: no channel and no line stands out beyond their usual steps."""
@@ -97,12 +96,3 @@ class Monitor:
         statistics = Statistics.of(frames, self.topology)
         residuals = Residuals.pooled(self.reference.model, statistics, self.reference.noise.of_mean(0))
         return residuals.likeliest_error(residuals.errors.mean(axis=0))
-
-    def _jump_noise(self, before: Frames, after: Frames) -> BandNoise:
-        """Each stretch has the noise of its own octave. Each slower one, up to their distance, adds its share."""
-        spectrum, octave = self.reference.noise, (len(after) - 1).bit_length()
-        distance = max((after.t.mean() - before.t.mean()) / self.interval, 1)
-        noise = spectrum.bound(octave) * (1 + len(after) / len(before))
-        for slower in range(octave + 1, min(round(np.log2(distance)), _SLOWEST_OCTAVE) + 1):
-            noise += spectrum.bound(slower) * (2 * len(after) / 2**slower)
-        return noise

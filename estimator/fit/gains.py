@@ -4,12 +4,16 @@ This is type-II maximum likelihood (MacKay, 1992) on the linearised fit. Where t
 is assumed, so that a constant ratio error is never taken for a voltage drop.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from estimator.arrays import BoolArray, RealArray
+from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.fit.definite import Definite
-from estimator.fit.priors import Prior
+from estimator.fit.priors import Prior, class_deviations
 from estimator.fit.quantiles import chi_square
+from estimator.fit.robustness import NormalEquations
 from estimator.fit.solver import Fit
 from estimator.network.declaration import Network
 from estimator.network.model import Model
@@ -32,47 +36,70 @@ def declared_classes(network: Network) -> RealArray:
 
 
 def learnt_class(model: Model) -> float | None:
-    """The class of the channels that declare none, if there are any."""
-    undeclared = np.isnan(declared_classes(model.layout.network))
+    return undeclared_class(model.layout.network, model.gain_class)
+
+
+def undeclared_class(network: Network, classes: RealArray) -> float | None:
+    """The class of the channels that declare none, if there are any. With no `classes`, all are ideal."""
+    undeclared = np.isnan(declared_classes(network))
     if not undeclared.any():
         return None
-    return float(model.gain_class[undeclared].max()) if len(model.gains) else 0.0
+    return float(classes[undeclared].max()) if len(classes) else 0.0
 
 
 def likeliest_classes(fit: Fit) -> RealArray:
-    """For each channel. A declared class stands unless the samples need a worse one."""
-    declared = declared_classes(fit.model.layout.network)
+    def linearised(classes: RealArray) -> GainFit:
+        model = fit.model.with_gain_class(classes)
+        of_samples = fit.own_equations if len(fit.model.gains) else fit.sample_equations(model)
+        return GainFit(model.gains, of_samples, Prior(model).normal_equations(), max(fit.variance_factor, 1))
+
+    return best_classes(fit.model.layout.network, fit.model.gain_class, linearised, may_be_ideal=fit.noise.white)
+
+
+@dataclass(frozen=True, eq=False)
+class GainFit:
+    """The normal equations of a fit whose parameters begin with these `gains`, in their two parts."""
+
+    gains: ComplexArray
+    of_samples: NormalEquations
+    of_prior: NormalEquations
+    variance_factor: float = 1.0
+
+
+def best_classes(
+    network: Network, present: RealArray, linearised: Callable[[RealArray], GainFit], *, may_be_ideal: bool
+) -> RealArray:
+    """For each channel, given the fit under any classes. A declared class stands unless the samples need a worse."""
+    declared = declared_classes(network)
     undeclared, stated = np.isnan(declared), np.nan_to_num(declared) > 0
-    classes = fit.model.gain_class.copy() if len(fit.model.gains) else np.nan_to_num(declared)
+    classes = present.copy() if len(present) else np.nan_to_num(declared)
     if undeclared.any():
-        options = np.append(0, _CLASSES) if fit.noise.white else _CLASSES[_CLASSES >= _LEAST_REAL_CLASS]
+        options = np.append(0, _CLASSES) if may_be_ideal else _CLASSES[_CLASSES >= _LEAST_REAL_CLASS]
         unusual = np.minimum(np.log(np.maximum(options, 1e-9) / USUAL_CLASS) ** 2, _UNUSUAL_PENALTY)
         penalty = np.where(options > 0, unusual, _IDEAL_PENALTY) - _WORTH_A_CHANGE * (options == classes[undeclared][0])
         classes[undeclared] = 1
-        classes[undeclared] = options[np.argmin(_marginal_costs(fit, classes, undeclared, options) + penalty)]
+        costs = _marginal_costs(linearised(classes), classes, undeclared, options)
+        classes[undeclared] = options[np.argmin(costs + penalty)]
     if stated.any():
         factors = 2.0 ** np.arange(6)
         factors = factors[factors * declared[stated].max() <= max(_CLASSES[-1], declared[stated].max())]
         classes[stated] = declared[stated]
-        costs = _marginal_costs(fit, classes, stated, factors) + _MISDECLARED_PENALTY * (factors > 1)
+        costs = _marginal_costs(linearised(classes), classes, stated, factors) + _MISDECLARED_PENALTY * (factors > 1)
         classes[stated] *= factors[np.argmin(costs)]
     return np.asarray(classes)
 
 
-def _marginal_costs(fit: Fit, classes: RealArray, chosen: BoolArray, factors: RealArray) -> RealArray:
+def _marginal_costs(fit: GainFit, classes: RealArray, chosen: BoolArray, factors: RealArray) -> RealArray:
     """−2 log of the marginal likelihood, less a constant, with the chosen channels' classes times each factor."""
-    model = fit.model.with_gain_class(classes)
-    information, gradient = fit.own_equations if len(fit.model.gains) else fit.sample_equations(model)
-    prior = Prior(model)
-    prior_information, prior_gradient = prior.normal_equations()
+    (information, gradient), (prior_information, prior_gradient) = fit.of_samples, fit.of_prior
     own = np.flatnonzero(np.repeat(chosen, 2))
-    others = np.setdiff1d(np.arange(model.parameter_count), own)
+    others = np.setdiff1d(np.arange(len(gradient)), own)
     adapting = Definite((information + prior_information)[np.ix_(others, others)])
     coupling = adapting.whiten(information[np.ix_(others, own)])
     left = information[np.ix_(own, own)] - coupling.T @ coupling
     pull = gradient[own] - coupling.T @ adapting.whiten((gradient + prior_gradient)[others, None])[:, 0]
-    pull += left @ (model.gains - 1).view(float)[own]
-    width = prior.gain_deviation[own] / np.sqrt(max(fit.variance_factor, 1))
+    pull += left @ (fit.gains - 1).view(float)[own]
+    width = class_deviations(classes).ravel()[own] / np.sqrt(fit.variance_factor)
     strength, directions = np.linalg.eigh(left * width * width[:, None])
     # What is left of the information in a direction that the other parameters explain is only rounding.
     seen = strength > 1e-13 * (information.diagonal()[own] * width**2).max()

@@ -6,13 +6,14 @@ rest. The rest measures the noise, and the first part is tested against it.
 """
 
 from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
 from estimator.arrays import RealArray
 from estimator.fit.quantiles import chi_square
-from estimator.fit.residuals import Residuals
+from estimator.fit.residuals import BandResiduals
 from estimator.measurement.noise import BandNoise
 
 # A direction counts as a signal when it stands this far above the noise, in variance.
@@ -24,14 +25,16 @@ _HETEROSCEDASTIC_ALLOWANCE = 1.15
 # No model of a real grid is exact. A misfit below this, in χ² for each sample, is not worth a verdict.
 NEGLIGIBLE = 0.02
 
+_Residuals = TypeVar("_Residuals", bound=BandResiduals[Any])
 
-class LackOfFit:
+
+class LackOfFit(Generic[_Residuals]):
     """`along` are the whitened residuals along the signals, strongest first. `rest` stands for `rest_count` rows.
 
     `complete` says whether there were rows enough for all the signals.
     """
 
-    def __init__(self, residuals: Residuals, signals: tuple[RealArray, bool] | None = None) -> None:
+    def __init__(self, residuals: _Residuals, signals: tuple[RealArray, bool] | None = None) -> None:
         self.residuals = residuals
         self._signals = signals or _signal_basis(residuals, int(residuals.count / 3))
         basis, self.complete = self._signals
@@ -41,8 +44,8 @@ class LackOfFit:
         equations = self.rest_count * residuals.dimension
         self.noise_factor = float(np.vdot(self.rest, self.rest) / equations) if equations >= FEWEST_EQUATIONS else None
 
-    def under(self, noise: BandNoise) -> "LackOfFit":
-        return self if noise == self.residuals.noise else LackOfFit(self.residuals.under(noise), self._signals)
+    def under(self, noise: BandNoise) -> Self:
+        return self if noise == self.residuals.noise else type(self)(self.residuals.under(noise), self._signals)
 
     @property
     def excess(self) -> float:
@@ -63,14 +66,14 @@ class LackOfFit:
         )
 
 
-def _signal_basis(residuals: Residuals, limit: int) -> tuple[RealArray, bool]:
+def _signal_basis(residuals: BandResiduals[Any], limit: int) -> tuple[RealArray, bool]:
     """At most `limit` orthonormal columns that span the signals, and whether they are all there are.
 
     They come from the corrected channels, whose noise is independent of the residuals.
     """
     known, sources = residuals.statistics.known, residuals.sources
     # Noise that was wrongly learnt to be large must not hide the signals that would correct it.
-    declared = BandNoise.declared(residuals.equations.model.layout.network)
+    declared = BandNoise.declared(residuals.equations.layout.network)
     variances = np.minimum(sources.channel_variances(residuals.noise), sources.channel_variances(declared))
     scaled = np.ascontiguousarray((residuals.corrected / np.sqrt(variances.max(axis=0)))[:, known]).view(float)
     gram = scaled.T @ scaled

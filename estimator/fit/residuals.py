@@ -5,14 +5,16 @@ differ, so S is real, of twice the size. A whitened residual is therefore a real
 """
 
 from functools import cached_property
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
 from estimator.arrays import ComplexArray, RealArray
 from estimator.measurement.equations import Equations
-from estimator.measurement.noise import NOISE_FLOOR, BandNoise, NoiseSources
+from estimator.measurement.noise import NOISE_FLOOR, BandNoise, LoadNoise, NoiseSources
 from estimator.measurement.statistics import Band, Statistics
+from estimator.network.layout import Layout
 from estimator.network.model import Model
 
 
@@ -23,19 +25,35 @@ def real_form(operator: ComplexArray) -> RealArray:
     return real
 
 
-class Residuals:
-    """One band of some statistics under one model. A row z of readings has the whitened residual Re(z @ `operator`).
+class Conditions(Protocol):
+    """For a row z of true readings, (z × `gains`) @ `conditions` is zero but for what unmetered `loads` add.
 
-    `channel_weights` and `injection_weights` say what a unit error of the model in each would add to that.
+    The `exact` rows are those of injections that are known to be zero.
     """
 
-    def __init__(self, equations: Equations, statistics: Statistics, band: Band, noise: BandNoise) -> None:
+    layout: Layout
+    gains: ComplexArray
+    conditions: ComplexArray
+    exact: ComplexArray
+    loads: LoadNoise | None
+
+
+_Conditions = TypeVar("_Conditions", bound=Conditions)
+
+
+class BandResiduals(Generic[_Conditions]):
+    """One band of some statistics under some conditions. A row z has the whitened residual Re(z @ `operator`).
+
+    `channel_weights` say what a unit error of the model in each channel would add to that.
+    """
+
+    def __init__(self, equations: _Conditions, statistics: Statistics, band: Band, noise: BandNoise) -> None:
         self.equations, self.statistics, self.band, self.noise = equations, statistics, band, noise
-        self.sources = NoiseSources(equations.model.layout.channels, statistics.level)
+        self.sources = NoiseSources(equations.layout.channels, statistics.level, equations.loads)
         self.variances = self.sources.variances(noise)
         conditions = equations.gains[:, None] * equations.conditions
         noisy = self.variances > 0
-        rounding = NOISE_FLOOR * equations.zero_conditions[equations.zero_nodes]
+        rounding = NOISE_FLOOR * equations.exact
         noise_rows = self.sources.through(conditions)[noisy] * np.sqrt(self.variances[noisy, None])
         self._root = _inverse_root(np.vstack([noise_rows, rounding, 1j * rounding]).view(float))
         self.channel_weights: ComplexArray = equations.conditions @ self._root
@@ -44,13 +62,8 @@ class Residuals:
         self.errors = self.whiten(band.rows)
         self.cost = float(np.vdot(self.errors, self.errors))
 
-    @classmethod
-    def pooled(cls, model: Model, statistics: Statistics, noise: BandNoise) -> "Residuals":
-        equations = Equations(model, statistics.topology, statistics.availability)
-        return cls(equations, statistics, statistics.pooled, noise)
-
-    def under(self, noise: BandNoise) -> "Residuals":
-        return Residuals(self.equations, self.statistics, self.band, noise)
+    def under(self, noise: BandNoise) -> Self:
+        return type(self)(self.equations, self.statistics, self.band, noise)
 
     @property
     def count(self) -> float:
@@ -62,13 +75,6 @@ class Residuals:
         return int(self.operator.shape[1])
 
     @cached_property
-    def injection_weights(self) -> ComplexArray:
-        equations, channels = self.equations, self.equations.model.layout.channels
-        weights = np.zeros((len(equations.admittance), self.dimension), complex)
-        weights[equations.zero_nodes] = equations.zero_conditions[equations.zero_nodes] @ self._root
-        return np.asarray(weights + channels.injections_by_node @ self.channel_weights)
-
-    @cached_property
     def unit_response(self) -> RealArray:
         """Shape (sources, dimension): the whitened residual of a unit of each source of noise."""
         return np.ascontiguousarray(self.sources.through(self.operator).real)
@@ -77,11 +83,6 @@ class Residuals:
     def corrected(self) -> ComplexArray:
         """The likeliest readings that obey the equations."""
         return self.band.rows - self.likeliest_error(self.errors)
-
-    @cached_property
-    def voltages(self) -> ComplexArray:
-        """The grid's own voltages, shape (n, rows)."""
-        return self.voltages_of(self.corrected)
 
     @cached_property
     def remaining_noise(self) -> ComplexArray:
@@ -97,6 +98,31 @@ class Residuals:
         """The noise on each channel that most likely gave these whitened residuals."""
         return np.asarray((errors @ self._correction).view(complex))
 
+    @cached_property
+    def _correction(self) -> RealArray:
+        return np.ascontiguousarray(self.sources.combined(self.unit_response.T * self.variances)).view(float)
+
+
+class Residuals(BandResiduals[Equations]):
+    """Under a model of lines. `injection_weights` say what a unit error in each node's injection would add."""
+
+    @classmethod
+    def pooled(cls, model: Model, statistics: Statistics, noise: BandNoise) -> "Residuals":
+        equations = Equations(model, statistics.topology, statistics.availability)
+        return cls(equations, statistics, statistics.pooled, noise)
+
+    @cached_property
+    def injection_weights(self) -> ComplexArray:
+        equations, channels = self.equations, self.equations.model.layout.channels
+        weights = np.zeros((len(equations.admittance), self.dimension), complex)
+        weights[equations.zero_nodes] = equations.exact @ self._root
+        return np.asarray(weights + channels.injections_by_node @ self.channel_weights)
+
+    @cached_property
+    def voltages(self) -> ComplexArray:
+        """The grid's own voltages, shape (n, rows)."""
+        return self.voltages_of(self.corrected)
+
     def voltages_of(self, corrected: ComplexArray) -> ComplexArray:
         return np.asarray(((corrected * self.equations.gains) @ self.equations.inference).T)
 
@@ -109,10 +135,6 @@ class Residuals:
         residual = on_channels @ equations.conditions + at_junctions @ equations.zero_conditions[zero]
         on_channels -= self.likeliest_error(residual.view(float) @ real_form(self._root)) * equations.gains
         return np.asarray((on_channels @ equations.inference + at_junctions @ equations.zero_inference[zero]).T)
-
-    @cached_property
-    def _correction(self) -> RealArray:
-        return np.ascontiguousarray(self.sources.combined(self.unit_response.T * self.variances)).view(float)
 
 
 def _inverse_root(noise_rows: RealArray) -> ComplexArray:

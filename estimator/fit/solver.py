@@ -61,7 +61,7 @@ class Fit:
         return self.sample_cost / freedom if freedom > 20 else 1.0
 
     @cached_property
-    def lack_of_fit(self) -> list[LackOfFit]:
+    def lack_of_fit(self) -> list[LackOfFit[Residuals]]:
         return [LackOfFit(residuals) for residuals in self.residuals]
 
     @cached_property

@@ -5,13 +5,14 @@ currents or clock that stand out. Noise is taken as white until slower bands pro
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from estimator.arrays import BoolArray, RealArray
 from estimator.fit.lack_of_fit import FEWEST_EQUATIONS, LackOfFit
 from estimator.fit.quantiles import chi_square, variance_ratio
-from estimator.fit.residuals import Residuals
+from estimator.fit.residuals import BandResiduals, Residuals
 from estimator.fit.solver import Fit, optimise
 from estimator.measurement.noise import ANGLE, GROWTH_IN_A_BAND, BandNoise, NoiseSources, Spectrum
 from estimator.measurement.octaves import BANDS
@@ -80,11 +81,11 @@ def _by_band(fit: Fit) -> Spectrum:
     for index in range(max(slowest, 1) + 1):
         test = tests.get(index)
         if test is not None and test.noise_factor is not None and test.rest_count >= 2:
-            faster = _converged(test, old.of_band(index), faster, along_signals=False)
+            faster = noise_shown(test, old.of_band(index), faster, along_signals=False)
             bands.append(faster)
             inflated = old.effective_of_band(index) != old.of_band(index)
             start = old.effective_of_band(index) if inflated else faster
-            effective.append(_converged(test, start, faster, along_signals=True))
+            effective.append(noise_shown(test, start, faster, along_signals=True))
         else:
             bands.append(bands[-1] * GROWTH_IN_A_BAND if bands else old.bands[0])
             effective.append(effective[-1].at_least(bands[-1]) if effective else old.effective[0])
@@ -92,7 +93,7 @@ def _by_band(fit: Fit) -> Spectrum:
     return old if same else Spectrum(tuple(bands), tuple(effective))
 
 
-def _converged(test: LackOfFit, noise: BandNoise, least: BandNoise | None, *, along_signals: bool) -> BandNoise:
+def noise_shown(test: LackOfFit[Any], noise: BandNoise, least: BandNoise | None, *, along_signals: bool) -> BandNoise:
     """The noise that one part of the residuals shows. The part along the signals is the error term for the parameters,
     as the lack-of-fit mean square is in an analysis of variance with random effects."""
     if least is not None and not _alike(noise, noise.at_least(least)):
@@ -110,17 +111,18 @@ def _converged(test: LackOfFit, noise: BandNoise, least: BandNoise | None, *, al
 
 
 def _alike(one: BandNoise, other: BandNoise) -> bool:
-    pairs = ((one.variance, other.variance), (one.clock, other.clock))
+    pairs = zip(one.parts, other.parts, strict=True)
     return all((np.abs(a - b) <= 2 * _KIND_TOLERANCE * np.maximum(a, b)).all() for a, b in pairs)
 
 
 @dataclass(frozen=True, eq=False)
 class _Components:
-    """Each row adds `variance` to the channels' kinds of noise and `clock` to the devices'. The first rows are the
-    `kinds`, and each of the others belongs to one meter or device."""
+    """Each row adds `variance` to the channels' kinds of noise, and `clock` and `loads` to the devices'. The first rows
+    are the `kinds`, and each of the others belongs to one meter or device."""
 
     variance: RealArray
     clock: RealArray
+    loads: RealArray
     kinds: int
 
     @classmethod
@@ -130,23 +132,27 @@ class _Components:
         # In white noise, a clock cannot be told from the angle of a device's only voltage.
         clock = np.maximum(noise.clock, _TRIAL_CLOCK_SHARE * angle * (lingering | (voltages > 1)))
         of_kinds, of_meters = kind_masks(channels) * noise.variance, meter_masks(channels)[:, None] * noise.variance
-        none = np.zeros((1, *noise.variance.shape))
-        variance = np.concatenate([of_kinds, none, of_meters, none.repeat(len(clock), axis=0)])
-        clocks = np.vstack([np.zeros((len(of_kinds), len(clock))), clock, np.zeros((len(of_meters), len(clock)))])
-        return cls(variance, np.vstack([clocks, np.diag(clock)]), len(of_kinds) + 1)
+        of_devices = np.concatenate([clock, noise.loads])
+        is_clock = np.arange(len(of_devices)) < len(clock)
+        together = np.array([is_clock, ~is_clock][: 1 + bool(len(noise.loads))]) * of_devices
+        none = np.zeros((len(of_devices) + len(together), *noise.variance.shape))
+        variance = np.concatenate([of_kinds, none[: len(together)], of_meters, none[len(together) :]])
+        before, between = (np.zeros((len(rows), len(of_devices))) for rows in (of_kinds, of_meters))
+        shared = np.vstack([before, together, between, np.diag(of_devices)])
+        return cls(variance, shared[:, is_clock], shared[:, ~is_clock], len(of_kinds) + len(together))
 
     def on_sources(self, sources: NoiseSources) -> RealArray:
         on_channels = np.einsum("gkc,kac->gac", self.variance, sources.exposure)
-        return np.hstack([on_channels.reshape(len(self.variance), -1), self.clock])
+        return np.hstack([on_channels.reshape(len(self.variance), -1), self.clock, self.loads[:, sources.load_device]])
 
 
 def _corrected(
-    residuals: Residuals, rows: RealArray, count: float, significant: float, least: BandNoise | None = None
+    residuals: BandResiduals[Any], rows: RealArray, count: float, significant: float, least: BandNoise | None = None
 ) -> BandNoise | None:
     """One step towards the noise that these whitened rows show, or None if they agree with the residuals' own."""
     if count * residuals.dimension < FEWEST_EQUATIONS:
         return None
-    noise, network = residuals.noise, residuals.equations.model.layout.network
+    noise, network = residuals.noise, residuals.equations.layout.network
     components = _Components.of(network.channels, noise, lingering=least is not None)
     weights, response = components.on_sources(residuals.sources), residuals.unit_response
     expected = np.square(response).sum(axis=1)
@@ -175,7 +181,8 @@ def _corrected(
     variance = noise.variance + np.tensordot(step, components.variance[chosen], 1)
     variance = np.clip(variance, noise.variance / 20, noise.variance * 100)
     clock = np.maximum(noise.clock + step @ components.clock[chosen], noise.clock / 20)
-    return (BandNoise(variance, clock) * scale).at_least(least or BandNoise.declared(network) * 1e-6)
+    loads = np.clip(noise.loads + step @ components.loads[chosen], noise.loads / 20, noise.loads * 100)
+    return (BandNoise(variance, clock, loads) * scale).at_least(least or BandNoise.declared(network) * 1e-6)
 
 
 def kind_masks(channels: Channels) -> BoolArray:

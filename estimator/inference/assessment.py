@@ -75,7 +75,7 @@ class Assessment:
             return False
         return not any(map(self._is_a_misfit, self.fit.lack_of_fit)) and self.missing_line is None
 
-    def _is_a_misfit(self, test: LackOfFit) -> bool:
+    def _is_a_misfit(self, test: LackOfFit[Residuals]) -> bool:
         if self.fit.noise.white or test.noise_factor is None:
             return test.significant
         band = test.residuals.band

@@ -1,6 +1,7 @@
 """What has been learnt of each meter: its gains, its noise by timescale, its clock, and what is wrong with it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,19 +12,44 @@ from estimator.fit.solver import Fit
 from estimator.inference.assessment import WILD_GAIN
 from estimator.inference.wiring import blaming, wrong_current
 from estimator.measurement.health import MeterHealth
-from estimator.measurement.noise import NoiseSources
+from estimator.measurement.noise import NoiseSources, Spectrum
 from estimator.measurement.octaves import OCTAVES_IN_A_BAND
+from estimator.measurement.statistics import Level
 from estimator.network.layout import Layout
-from estimator.network.model import Model
 from estimator.results import ChannelEstimate, ClockEstimate, ClockWander, MeterEstimate, NoiseLevel, Problem
 
 
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a fit says of the meters: each channel's gain, with the standard deviations of its ratio and its angle in
+    `spread`, and the `noise` at a `level` in the `bands` that have samples."""
+
+    gains: ComplexArray
+    spread: RealArray
+    noise: Spectrum
+    level: Level
+    bands: tuple[int, ...]
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Calibration":
+        count, heaviest = len(fit.model.layout.channels), fit.statistics[0]
+        gains, spread = np.ones(count, complex), np.zeros((count, 2))
+        if len(fit.model.gains):
+            gains = fit.model.gains
+            spread = np.sqrt(np.abs(fit.reported_covariance.diagonal()[: 2 * count])).reshape(count, 2)
+        bands = tuple(band.index or 0 for band in heaviest.details if band.count >= 2)
+        return cls(gains, spread, fit.noise, heaviest.level, bands)
+
+
 def meter_estimates(
-    layout: Layout, fit: Fit | None, health: MeterHealth, interval: float, problems: Sequence[Problem]
+    layout: Layout, calibration: Calibration | None, health: MeterHealth, interval: float, problems: Sequence[Problem]
 ) -> tuple[MeterEstimate, ...]:
     channels = layout.channels
-    levels = [] if fit is None else _noise_by_timescale(fit, interval)
-    gains, spread = _gains(layout, fit)
+    if calibration is None:
+        classes = np.nan_to_num(declared_classes(layout.network), nan=USUAL_CLASS)
+        gains, spread, levels = np.ones(len(channels), complex), class_deviations(classes), []
+    else:
+        gains, spread, levels = calibration.gains, calibration.spread, _by_timescale(layout, calibration, interval)
     errors = health.ratio / gains
 
     def channel_estimate(column: int) -> ChannelEstimate:
@@ -62,48 +88,38 @@ def meter_estimates(
     return tuple(estimates)
 
 
-def _gains(layout: Layout, fit: Fit | None) -> tuple[ComplexArray, RealArray]:
-    """Each channel's gain, and the standard deviations of its ratio and its angle."""
-    count = len(layout.channels)
-    if fit is None:
-        classes = np.nan_to_num(declared_classes(layout.network), nan=USUAL_CLASS)
-        return np.ones(count, complex), class_deviations(classes)
-    if not len(fit.model.gains):
-        return np.ones(count, complex), np.zeros((count, 2))
-    return fit.model.gains, np.sqrt(np.abs(fit.reported_covariance.diagonal()[: 2 * count])).reshape(count, 2)
-
-
-def _noise_by_timescale(fit: Fit, interval: float) -> list[tuple[float, RealArray, RealArray]]:
+def _by_timescale(
+    layout: Layout, calibration: Calibration, interval: float
+) -> list[tuple[float, RealArray, RealArray]]:
     """For each band that has samples: its seconds, each channel's relative noise along and across it, and each clock's.
 
     Each is the Allan deviation of means over those seconds. A channel that has read nothing has NaN.
     """
-    level = fit.statistics[0].level
-    sources, found = NoiseSources(fit.model.layout.channels, level), []
-    for band in fit.statistics[0].details:
-        noise, samples = fit.noise.of_band(band.index), 2.0 ** (OCTAVES_IN_A_BAND * (band.index or 0))
+    level = calibration.level
+    sources, found = NoiseSources(layout.channels, level), []
+    for band in calibration.bands:
+        noise, samples = calibration.noise.of_band(band), 2.0 ** (OCTAVES_IN_A_BAND * band)
         own = sources.channel_variances(noise) / np.where(level.power > 0, level.power, np.nan)
-        if band.count >= 2:
-            found.append((samples * interval, np.sqrt(own / samples), np.sqrt(noise.clock / samples)))
+        found.append((samples * interval, np.sqrt(own / samples), np.sqrt(noise.clock / samples)))
     return found
 
 
-def gain_problems(model: Model) -> Iterator[Problem]:
+def gain_problems(layout: Layout, all_gains: ComplexArray) -> Iterator[Problem]:
     """Meters whose readings fit only with a gain that no instrument transformer has."""
-    channels = model.layout.channels
-    wild = np.flatnonzero(np.abs(model.gains - 1) > WILD_GAIN)
+    channels = layout.channels
+    wild = np.flatnonzero(np.abs(all_gains - 1) > WILD_GAIN)
     # Where many are far off, the model has bent itself around some other fault.
     if not 0 < len(set(channels.meter[wild])) <= max(len(channels.meters) // 4, 1):
         return
     for meter, quantity in dict.fromkeys((channels[column].meter, channels[column].quantity) for column in wild):
         columns = channels.columns(meter.id, quantity)
-        gains = model.gains[columns]
+        gains = all_gains[columns]
         if quantity == "current":
-            yield wrong_current(model.layout, meter, [channels[column].phase for column in columns], gains)
+            yield wrong_current(layout, meter, [channels[column].phase for column in columns], gains)
         else:
             worst = gains[np.abs(gains - 1).argmax()]
             text = f"needs a factor of {abs(worst):.3g} at {round(np.angle(worst, deg=True))}°"
-            yield blaming(model.layout, meter, "voltage_scale", quantity, f'{text}; check its ratio and "base_kv"')
+            yield blaming(layout, meter, "voltage_scale", quantity, f'{text}; check its ratio and "base_kv"')
 
 
 def health_problems(layout: Layout, health: MeterHealth) -> Iterator[Problem]:

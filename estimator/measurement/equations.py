@@ -9,6 +9,7 @@ import numpy as np
 
 from estimator.arrays import ComplexArray
 from estimator.measurement.frames import Availability
+from estimator.measurement.noise import LoadNoise
 from estimator.network.model import Model
 
 _RANK_TOLERANCE = 1e-10
@@ -23,7 +24,8 @@ class Equations:
 
     def __init__(self, model: Model, topology: int, availability: Availability) -> None:
         layout, channels = model.layout, model.layout.channels
-        self.model, self.topology = model, topology
+        self.model, self.topology, self.layout = model, topology, layout
+        self.loads: LoadNoise | None = None
         self.gains = model.gains if len(model.gains) else np.ones(len(channels), complex)
         self.deenergised = channels.at_nodes(availability.deenergised)
         self.conducting = model.conducting(topology, self.deenergised)
@@ -50,6 +52,7 @@ class Equations:
             inference = self._with_least_injection(inference)
         self.conditions, self.zero_conditions = np.split(conditions, [len(channels)])
         self.inference, self.zero_inference = np.split(inference, [len(channels)])
+        self.exact = self.zero_conditions[self.zero_nodes]
 
     def _with_least_injection(self, inference: ComplexArray) -> ComplexArray:
         """Of all the voltages that fit the readings, those that need the least current."""

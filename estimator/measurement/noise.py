@@ -1,11 +1,11 @@
 """The meters' noise: variance components for each channel and each device's clock, in each band of timescales."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimator.arrays import ComplexArray, RealArray
-from estimator.measurement.octaves import OCTAVES_IN_A_BAND, band_of
+from estimator.arrays import ComplexArray, IntArray, RealArray
+from estimator.measurement.octaves import BANDS, OCTAVES_IN_A_BAND, band_of
 from estimator.measurement.statistics import Band, Level, Statistics
 from estimator.network.channels import Channels
 from estimator.network.declaration import Network
@@ -18,6 +18,7 @@ GROWTH_IN_A_BAND = 4.0**OCTAVES_IN_A_BAND
 # Between two real µPMUs, steps of 0.03 % are common, and in a sag their filters disagree by a hundredth or two of its
 # depth. These are relative standard deviations.
 _STEP_OF_A_VOLTAGE, _STEP_OF_A_CURRENT, _SHARE_OF_A_TRANSIENT = 3e-4, 2e-3, 0.02
+_SLOWEST_OCTAVE = OCTAVES_IN_A_BAND * (BANDS + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +27,12 @@ class BandNoise:
 
     `variance` has shape (3, channels): relative on the magnitude, in radians on the angle, and absolute on each part.
     `clock` is each device's, in radians. A clock turns all the channels of its device together.
+    Where loads are unmetered, `loads` is how far those near each device move, relative to their size.
     """
 
     variance: RealArray
     clock: RealArray
+    loads: RealArray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def declared(cls, network: Network) -> "BandNoise":
@@ -42,21 +45,26 @@ class BandNoise:
         variance[ABSOLUTE] += NOISE_FLOOR**2
         return cls(variance, np.zeros(len(network.channels.devices)))
 
+    @property
+    def parts(self) -> tuple[RealArray, RealArray, RealArray]:
+        return self.variance, self.clock, self.loads
+
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, BandNoise)
-            and np.array_equal(self.variance, other.variance)
-            and np.array_equal(self.clock, other.clock)
-        )
+        return isinstance(other, BandNoise) and all(map(np.array_equal, self.parts, other.parts))
 
     def __add__(self, other: "BandNoise") -> "BandNoise":
-        return BandNoise(self.variance + other.variance, self.clock + other.clock)
+        return BandNoise(self.variance + other.variance, self.clock + other.clock, self.loads + self._loads_of(other))
 
     def __mul__(self, factor: float) -> "BandNoise":
-        return BandNoise(self.variance * factor, self.clock * factor)
+        return BandNoise(self.variance * factor, self.clock * factor, self.loads * factor)
 
     def at_least(self, other: "BandNoise") -> "BandNoise":
-        return BandNoise(np.maximum(self.variance, other.variance), np.maximum(self.clock, other.clock))
+        loads = np.maximum(self.loads, self._loads_of(other))
+        return BandNoise(np.maximum(self.variance, other.variance), np.maximum(self.clock, other.clock), loads)
+
+    def _loads_of(self, other: "BandNoise") -> RealArray:
+        """The other may describe the meters alone."""
+        return other.loads if len(other.loads) else np.zeros_like(self.loads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +125,18 @@ class Spectrum:
             total += self.of_band(band_of(slower)) * 2.0 ** -(slower + 1)
         return total
 
+    def of_jump(self, before: RealArray, after: RealArray, interval: float) -> BandNoise:
+        """The noise of the difference between the means of two stretches with these times, times len(`after`).
+
+        Each stretch has the noise of its own octave. Each slower one, up to their distance, adds its share.
+        """
+        octave = (len(after) - 1).bit_length()
+        distance = max((after.mean() - before.mean()) / interval, 1)
+        noise = self.bound(octave) * (1 + len(after) / len(before))
+        for slower in range(octave + 1, min(round(np.log2(distance)), _SLOWEST_OCTAVE) + 1):
+            noise += self.bound(slower) * (2 * len(after) / 2**slower)
+        return noise
+
 
 def transient_errors(channels: Channels, movement: RealArray) -> BandNoise:
     """What real meters may get wrong of phasors that move by this much."""
@@ -132,17 +152,28 @@ def step_errors(channels: Channels) -> BandNoise:
     return BandNoise(variance, np.zeros(len(channels.devices)))
 
 
-class NoiseSources:
-    """Independent real sources of noise at a `level`: two on each channel, along and across it, and each clock."""
+@dataclass(frozen=True, eq=False)
+class LoadNoise:
+    """What unmetered loads do to the channels: `rows` of independent real sources, each near one `device`."""
 
-    def __init__(self, channels: Channels, level: Level) -> None:
+    rows: ComplexArray
+    device: IntArray
+
+
+class NoiseSources:
+    """Independent real sources of noise at a `level`: two on each channel, along and across it, each clock, and any
+    `loads`."""
+
+    def __init__(self, channels: Channels, level: Level, loads: LoadNoise | None = None) -> None:
         along = np.exp(0.5j * np.angle(level.pseudo_power))
         aligned = np.minimum(np.abs(level.pseudo_power), level.power)
         spread = np.array([level.power + aligned, level.power - aligned]) / 2
         # A dead node's voltage is exactly zero, and comes from no meter.
         metered = np.broadcast_to(level.power > 0, spread.shape)
         self._directions = np.array([along, 1j * along])
-        self._clocks = (np.arange(len(channels.devices))[:, None] == channels.device) * 1j * level.mean
+        clocks = (np.arange(len(channels.devices))[:, None] == channels.device) * 1j * level.mean
+        self._shared = clocks if loads is None else np.vstack([clocks, loads.rows])
+        self.load_device: IntArray = np.zeros(0, np.intp) if loads is None else loads.device
         self.exposure: RealArray = np.array([spread, spread[::-1], metered])
         """Shape (3, 2, channels): the variance of a channel's two sources for a unit of each kind of noise."""
 
@@ -151,14 +182,14 @@ class NoiseSources:
         return np.asarray((noise.variance[:, None] * self.exposure).sum(axis=0) + NOISE_FLOOR**2)
 
     def variances(self, noise: BandNoise) -> RealArray:
-        return np.concatenate([self.channel_variances(noise).ravel(), noise.clock])
+        return np.concatenate([self.channel_variances(noise).ravel(), noise.clock, noise.loads[self.load_device]])
 
     def through(self, operator: ComplexArray) -> ComplexArray:
         """A row for a unit of each source: its effect on the channels, times an operator on them."""
         own = (self._directions[:, :, None] * operator).reshape(self._directions.size, operator.shape[1])
-        return np.vstack([own, self._clocks @ operator])
+        return np.vstack([own, self._shared @ operator])
 
     def combined(self, amounts: RealArray) -> ComplexArray:
         """The error on each channel, for rows of amounts of the sources."""
-        along, across, clocks = np.split(amounts, [self._directions.shape[1], self._directions.size], axis=1)
-        return np.asarray(along * self._directions[0] + across * self._directions[1] + clocks @ self._clocks)
+        along, across, shared = np.split(amounts, [self._directions.shape[1], self._directions.size], axis=1)
+        return np.asarray(along * self._directions[0] + across * self._directions[1] + shared @ self._shared)

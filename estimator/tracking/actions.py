@@ -8,10 +8,6 @@ from estimator.detection.announcements import announce, meter_event
 from estimator.detection.classification import BadData, Decision, Drift, Harmless, Transition, Unexplained, Wait
 from estimator.detection.line_changes import Finding, Verdict, explain
 from estimator.detection.meter_faults import (
-    SMALLEST_CLOCK_STEP,
-    SMALLEST_RATIO_STEP,
-    STUCK_WITHIN,
-    ZERO_SHARE,
     MeterFault,
     Symptom,
 )
@@ -22,9 +18,6 @@ from estimator.measurement.frames import Availability
 from estimator.results import Event
 from estimator.tracking.stream import Stream
 from estimator.tracking.warmup import WARMUP
-
-# A meter that reads anything at all is tried again after this many samples.
-_ERRATIC_PAUSE = 1024
 
 
 def act(stream: Stream, decision: Decision) -> None:
@@ -112,30 +105,7 @@ def _enter(stream: Stream, finding: Finding, t: float, detected_t: float, availa
 def _take_out(stream: Stream, fault: MeterFault) -> None:
     """Correct or mute the faulty channels from here on. A step that undoes earlier ones is no news."""
     layout, baseline, frames = stream.layout, stream.monitor().baseline, stream.take_quarantined()
-    health, faulty = stream.health.copy(), fault.faulty
-    mended = False
-    match fault.symptom:
-        case Symptom.STUCK:
-            magnitude = np.abs(frames.values).max(axis=0, where=frames.measured, initial=0)
-            health.mute(faulty, magnitude * (1 - 10 * STUCK_WITHIN), magnitude * (1 + 10 * STUCK_WITHIN))
-        case Symptom.ZERO:
-            health.mute(faulty, np.zeros(len(faulty)), ZERO_SHARE * np.abs(baseline.mean()))
-        case Symptom.ERRATIC:
-            until = frames.t[-1] + _ERRATIC_PAUSE * stream.interval
-            mended = bool((health.muted_until[faulty] > frames.t[0] - _ERRATIC_PAUSE * stream.interval / 4).any())
-            health.mute(faulty, np.zeros(len(faulty)), np.full(len(faulty), np.inf), until)
-        case Symptom.CLOCK:
-            assert fault.factors is not None
-            device = layout.channels.device[faulty][0]
-            offset = np.angle(np.exp(1j * health.clock[device]) * fault.factors[faulty][0])
-            mended = bool(health.clock[device]) and abs(offset) < SMALLEST_CLOCK_STEP / 2
-            health.clock[device] = 0 if mended else offset
-            health.clock_steps[device] += 1
-        case Symptom.RATIO:
-            assert fault.factors is not None
-            ratio = health.ratio * fault.factors.real
-            mended = bool((health.ratio != 1).any() and np.abs(ratio - 1)[faulty].max() < SMALLEST_RATIO_STEP / 2)
-            health.ratio = np.where(faulty & mended, 1, ratio)
+    health, mended = fault.recorded(stream.health, baseline, frames, stream.interval)
     if not mended:
         stream.events.append(meter_event(layout, fault, float(frames.t[0]), float(frames.t[-1])))
     if fault.factors is not None:
@@ -144,8 +114,8 @@ def _take_out(stream: Stream, fault: MeterFault) -> None:
     stream.health, stream.arrived = health, samples.last(LONGEST_DROPOUT)
     stream.flush()
     if fault.factors is None:
-        known = stream.availability.known & ~faulty
-        availability = Availability(known, stream.availability.deenergised & ~faulty)
+        known = stream.availability.known & ~fault.faulty
+        availability = Availability(known, stream.availability.deenergised & ~fault.faulty)
         stream.remember(stream.known.memory.committed(availability=availability))
         stream.gap_scores = first_gap_scores(availability.reporting)
     elif fault.symptom is Symptom.RATIO:

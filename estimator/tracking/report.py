@@ -12,7 +12,7 @@ from estimator.fit.gains import declared_classes, learnt_class
 from estimator.fit.solver import Fit
 from estimator.inference.assessment import Assessment
 from estimator.inference.lines import LineValues, is_negative, line_states, unmeasured
-from estimator.inference.meters import gain_problems, health_problems, meter_estimates
+from estimator.inference.meters import Calibration, gain_problems, health_problems, meter_estimates
 from estimator.inference.noise_checks import noise_problems
 from estimator.inference.records import check_records, with_records
 from estimator.inference.series import series_estimates
@@ -43,7 +43,8 @@ class Report:
         except (FloatingPointError, np.linalg.LinAlgError):
             self.fit, estimate = None, replace(self._from_records(), problems=(_NO_FIT,))
         problems = (*estimate.problems, *health_problems(stream.layout, stream.health))
-        meters = meter_estimates(stream.layout, self.fit, stream.health, stream.interval, problems)
+        calibration = None if self.fit is None else Calibration.of(self.fit)
+        meters = meter_estimates(stream.layout, calibration, stream.health, stream.interval, problems)
         accuracy = None if self.fit is None else learnt_class(self.fit.model)
         self.estimate = replace(estimate, problems=problems, meters=meters, transformer_class=accuracy)
 
@@ -103,7 +104,7 @@ class Report:
     def _faults(self, assessment: Assessment) -> Iterator[Problem]:
         layout, statistics = self._layout, assessment.fit.statistics[0]
         found = wiring_problems(layout, statistics) or imbalance_problems(layout, statistics)
-        if problems := found or list(gain_problems(assessment.model)):
+        if problems := found or list(gain_problems(layout, assessment.model.gains)):
             yield from problems
             return
         detail = "the samples contradict every network of the declared lines; a closed line is probably missing"
