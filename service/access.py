@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import logging
 import re
 import tomllib
 from dataclasses import dataclass
@@ -13,15 +14,19 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError
 from service.settings import CannotStart, Settings
 from service.store.layout import FEEDER_ID
 
+log = logging.getLogger(__name__)
+
+_PUBLISHED_PLACEHOLDER = "replace-with-a-long-random-secret"
+
 Role = Literal["gateway", "controller", "operator", "administrator"]
-Action = Literal["describe", "send", "poll", "read", "pause", "administer"]
+Action = Literal["describe", "send", "poll", "read", "pause", "acknowledge", "administer"]
 
 # Every role may read a definition: it gives the order of the nodes, and the units.
 ALLOWED: dict[Role, frozenset[Action]] = {
     "gateway": frozenset({"describe", "send"}),
     "controller": frozenset({"describe", "poll"}),
-    "operator": frozenset({"describe", "poll", "read", "pause"}),
-    "administrator": frozenset({"describe", "send", "poll", "read", "pause", "administer"}),
+    "operator": frozenset({"describe", "poll", "read", "pause", "acknowledge"}),
+    "administrator": frozenset({"describe", "send", "poll", "read", "pause", "acknowledge", "administer"}),
 }
 
 
@@ -87,6 +92,8 @@ class Tokens:
             token = grant.token.get_secret_value()
             if not re.fullmatch(r"[!-~]+", token):
                 raise CannotStart(f'token "{grant.name}" must be printable ASCII with no spaces, to fit in a header')
+            if token == _PUBLISHED_PLACEHOLDER:
+                log.warning("token is the one that an earlier manual showed; replace it", extra={"caller": grant.name})
             if twin := self._callers.get(_digest(token)):
                 raise CannotStart(f'"{twin.name}" and "{grant.name}" have the same token; give each its own')
             self._callers[_digest(token)] = Caller(grant.name, grant.role, grant.feeders)

@@ -1,7 +1,8 @@
 """Puts the routes together."""
 
+import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import cache
 
 from fastapi import FastAPI
@@ -10,17 +11,25 @@ from service.access import Tokens
 from service.dashboard import install as install_dashboard
 from service.settings import Settings
 from service.store.feeders import FeederStore
-from service.web import feeders, monitoring, problems, results, samples, setpoints
+from service.store.journal import Journal
+from service.web import events, feeders, monitoring, problems, results, samples, setpoints
 from service.web.guard import Guard
 from service.web.openapi import openapi_document
+from service.webhook import Webhook
 
 
 def create_app(settings: Settings, redis_url: str, tokens: Tokens) -> FastAPI:
     store = FeederStore(settings, redis_url)
+    journal = Journal(store)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        posting = asyncio.create_task(Webhook(settings, store, journal).run()) if settings.webhook_url else None
         yield
+        if posting:
+            posting.cancel()
+            with suppress(asyncio.CancelledError):
+                await posting
         await store.close()
 
     # FastAPI's own documentation pages load from a CDN, which a control room cannot reach.
@@ -31,12 +40,14 @@ def create_app(settings: Settings, redis_url: str, tokens: Tokens) -> FastAPI:
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.store = store
+    app.state.store, app.state.journal = store, journal
     app.add_middleware(Guard, tokens=tokens)
     problems.install(app)
     # Routes are tried in order, and samples come most often.
+    refusals = problems.documented(401, 403, 404, 422, 503)
     for module in (samples, setpoints, results, feeders):
-        app.include_router(module.router, prefix="/v1/feeders", responses=problems.documented(401, 403, 404, 422, 503))
+        app.include_router(module.router, prefix="/v1/feeders", responses=refusals)
+    app.include_router(events.router, prefix="/v1", responses=refusals)
     app.include_router(monitoring.router)
     install_dashboard(app)
     app.openapi = cache(lambda: openapi_document(app))  # type: ignore[method-assign]

@@ -4,6 +4,7 @@ import ipaddress
 import os
 from pathlib import Path
 from typing import Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import Field, FilePath, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -26,6 +27,16 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
+def _is_web_url(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        (parts.hostname or "").encode("idna")
+        whole = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+    return whole and text.isprintable() and " " not in text
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False)
 
@@ -39,6 +50,8 @@ class Settings(BaseSettings):
     tokens_file: FilePath | None = None
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
+    webhook_url: SecretStr | None = None
+    webhook_secret: SecretStr | None = None
     max_feeders: int = Field(MAX_FEEDERS, ge=1)
     max_backlog_mib: float = Field(MAX_BACKLOG_BYTES / MIB, gt=0)
     lease_seconds: float = Field(10, ge=0.5, le=3600)
@@ -62,6 +75,13 @@ class Settings(BaseSettings):
                 raise ValueError("expected redis://HOST:PORT, rediss://HOST:PORT or unix:///PATH") from None
         return url
 
+    @field_validator("webhook_url")
+    @classmethod
+    def _a_web_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is not None and not _is_web_url(url.get_secret_value()):
+            raise ValueError("expected http://HOST/PATH or https://HOST/PATH")
+        return url
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not is_loopback(self.host) and self.token is None and self.tokens_file is None:
@@ -71,6 +91,8 @@ class Settings(BaseSettings):
             )
         if (self.tls_cert is None) != (self.tls_key is None):
             raise ValueError("YBUS_TLS_CERT and YBUS_TLS_KEY go together; set both or neither")
+        if self.webhook_secret and not self.webhook_url:
+            raise ValueError("YBUS_WEBHOOK_SECRET is set, but YBUS_WEBHOOK_URL is not")
         return self
 
 

@@ -56,7 +56,8 @@ class Report:
         layout = self._layout
         problem = _BLACKOUT if self._stream.blackout else Problem("no_samples", "no sample has been taken in yet")
         lines = tuple(unmeasured(layout, link, "unknown") for link in layout.declared)
-        return Estimate(recorded_model(layout).admittance(0), "learning", (problem,), None, lines)
+        dead = tuple(bus.id for bus in layout.network.buses) if self._stream.blackout else ()
+        return Estimate(recorded_model(layout).admittance(0), "learning", (problem,), None, lines, dead_buses=dead)
 
     def _from_samples(self, assessment: Assessment) -> Estimate:
         stream, layout, learnt = self._stream, self._layout, self._stream.learnt
@@ -99,7 +100,8 @@ class Report:
             if learnt is not None and drifting:
                 variance += np.linalg.norm(learnt.reference.model.admittance(topology) - admittance) ** 2
             expected = float(np.sqrt(variance) / max(np.linalg.norm(admittance), 1e-30))
-        return Estimate(admittance, status, tuple(problems), expected, lines, series)
+        dead_buses = tuple(layout.network.buses[bus].id for bus in np.unique(layout.network.node_bus[dead]))
+        return Estimate(admittance, status, tuple(problems), expected, lines, series, dead_buses=dead_buses)
 
     def _faults(self, assessment: Assessment) -> Iterator[Problem]:
         layout, statistics = self._layout, assessment.fit.statistics[0]

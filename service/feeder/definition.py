@@ -140,6 +140,7 @@ class LineDefinition(Declared):
     """A line that may be closed. Across a transformer, ohms and amps are those of the `from` side."""
 
     id: Name | None = Field(default=None, description="By default, made from its ends. Parallel lines need one each.")
+    name: Name | None = Field(default=None, description="For people. It is shown beside the id.")
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
     phases: Phases | None = Field(default=None, description="By default, those that both ends have.")
@@ -194,6 +195,7 @@ class MeterDefinition(Declared):
     """A meter at a bus. A bus may have several."""
 
     id: Name
+    name: Name | None = Field(default=None, description="For people. It is shown beside the id.")
     bus: Name
     measures: Measures = "both"
     through: Name | None = Field(
@@ -207,7 +209,8 @@ class MeterDefinition(Declared):
     transformer_class: TransformerClass | None = Field(default=None, description="By default, the feeder's.")
 
     def with_noise(self, at_its_bus: Noise) -> Meter:
-        return Meter(**self.model_dump(exclude={"noise"}), noise=self.noise.over(at_its_bus) if self.noise else None)
+        fields = self.model_dump(exclude={"name", "noise"})
+        return Meter(**fields, noise=self.noise.over(at_its_bus) if self.noise else None)
 
 
 class DesignDefinition(Declared):
@@ -227,6 +230,7 @@ class FeederDefinition(Declared):
 
     model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
+    name: Name | None = Field(default=None, description="For people. It is shown beside the id.")
     units: Literal["pu", "si"] = Field(description="`si` is volts line to neutral, amps, ohms, MW and Mvar.")
     base_mva: Base | None = Field(default=None, description="Three-phase. Needed for `si`.")
     base_kv: Base | None = Field(default=None, description="Line to line. Needed for `si`.")
@@ -313,6 +317,16 @@ class FeederDefinition(Declared):
     @cached_property
     def channels(self) -> Channels:
         return Channels(self.network(), self.si, self._counting_load)
+
+    @cached_property
+    def line_names(self) -> dict[str, str]:
+        """The names for people, by id."""
+        declared = zip(self.network().line_by_id, self.lines or (), strict=True)
+        return {line_id: line.name for line_id, line in declared if line.name}
+
+    @cached_property
+    def meter_names(self) -> dict[str, str]:
+        return {meter.id: meter.name for meter in self.meters or () if meter.name}
 
     def network(self) -> Network:
         return self._network

@@ -169,7 +169,7 @@ class Pipeline:
                 events += self._update(runs)
                 runs, gathered = [], 0
             if isinstance(item, MeterEvent):
-                events.append(asdict(item))
+                events.append(reporting.with_meter_name(self.definition, asdict(item)))
             elif item.straggler and item.t[0] < self._changed_at:
                 # It shows the grid before a change that has been reported, and would be taken for a change back.
                 self._joiner.tally.late += 1

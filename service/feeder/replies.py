@@ -153,6 +153,7 @@ class Ends(_Message):
 
 
 class Candidate(Ends):
+    name: str | None = Field(None, description="Present if the definition gives one.")
     element: str | None = Field(None, description="The line's id.")
 
 
@@ -167,6 +168,7 @@ class Record(_Impedance):
 
 class Line(_UncertainImpedance, _UncertainAdmittance, Ends):
     id: str | None = Field(None, description="Absent only from a result that the first release published.")
+    name: str | None = Field(None, description="Present if the definition gives one.")
     phases: str | None
     state: LineState
     determined: bool = Field(description="False if the meters cannot tell its value, which is then its record or null.")
@@ -201,10 +203,17 @@ class Topology(_Progress):
     expected_error: float | None = Field(description="The RMS of ‖Ŷ − Y‖ / ‖Y‖, or null while it cannot be told.")
     lines: list[Line]
     series: list[Series]
+    dead_buses: list[str] = Field([], description="The buses that have lost their supply.")
 
 
 class LineValues(_Impedance, _Admittance):
     """A line on one side of a change."""
+
+
+class Acknowledgement(_Message):
+    by: str = Field(description="The name of the token.")
+    at: float = Field(description="Epoch seconds, by the wall clock.")
+    note: str
 
 
 class Event(_Message):
@@ -221,6 +230,8 @@ class Event(_Message):
     bus: str | None = Field(None, description="The meter's bus.")
     detail: str | None = Field(None, description="What is wrong with the meter.")
     candidates: list[Candidate] | None = Field(None, description="The lines that an unlocated change fits equally.")
+    name: str | None = Field(None, description="The name that its line or meter had, if any.")
+    acknowledged: Acknowledgement | None = Field(None, description="Present once somebody has acknowledged it.")
 
 
 class Events(_Message):
@@ -273,6 +284,7 @@ class Clock(_Message):
 
 class Meter(_Message):
     id: str
+    name: str | None = Field(None, description="Present if the definition gives one.")
     bus: str
     device: str
     last_seen: float | None = Field(description="Its newest time, or null if it has sent nothing.")

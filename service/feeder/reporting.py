@@ -44,6 +44,7 @@ def topology(definition: FeederDefinition, estimate: Estimate, sample_problems: 
         "expected_error": _number(estimate.expected_error),
         "lines": [_line(definition, line) for line in estimate.lines],
         "series": [_series(definition, series) for series in estimate.series],
+        "dead_buses": list(estimate.dead_buses),
     }
 
 
@@ -61,6 +62,7 @@ def meters(
         blamed[problem.meter].append(asdict(problem))
     entries = [
         {"id": meter.id, "bus": meter.bus, "device": meter.device or meter.id, "last_seen": last_seen[meter.id]}
+        | _named(definition.meter_names, meter.id)
         | _learnt_of_meter(learnt.get(meter.id))
         | {"problems": blamed[meter.id]}
         for meter in channels.meters
@@ -73,13 +75,17 @@ def event(definition: FeederDefinition, change: Event) -> Reply:
     reply: Reply = {"kind": change.kind, "t": float(change.t), "detected_t": float(change.detected_t)}
     if change.meter is not None:
         bus = next(meter.bus for meter in definition.channels.meters if meter.id == change.meter)
-        return reply | {"meter": change.meter, "bus": bus, "detail": change.detail}
+        return with_meter_name(definition, reply | {"meter": change.meter, "bus": bus, "detail": change.detail})
     if change.from_bus is None or change.to_bus is None:
         candidates = zip_longest(change.candidates, change.candidate_elements)
         return reply | {"candidates": [_element(definition, element, *ends) for ends, element in candidates]}
     reply |= _element(definition, change.element, change.from_bus, change.to_bus)
     ohms = _ohms(definition, reply["from"])
     return reply | {"before": _line_value(change.before, ohms), "after": _line_value(change.after, ohms)}
+
+
+def with_meter_name(definition: FeederDefinition, event: Reply) -> Reply:
+    return event | _named(definition.meter_names, event["meter"])
 
 
 def state(definition: FeederDefinition, information: Information) -> Reply:
@@ -120,13 +126,18 @@ def _element(definition: FeederDefinition, line_id: str | None, start: str, end:
             if {line.from_bus, line.to_bus} == {start, end}
         )
         line_id = next(between, f"{start}-{end}")
-    return {"element": line_id, "from": start, "to": end}
+    return {"element": line_id, **_named(definition.line_names, line_id), "from": start, "to": end}
+
+
+def _named(names: Mapping[str, str], key: str) -> Reply:
+    return {"name": names[key]} if key in names else {}
 
 
 def _line(definition: FeederDefinition, line: LineEstimate) -> Reply:
     line_id = _element(definition, line.id, line.from_bus, line.to_bus)["element"]
     declared, ohms = definition.network().line_by_id.get(line_id), _ohms(definition, line.from_bus)
     reply: Reply = {"id": line_id, "from": line.from_bus, "to": line.to_bus, "phases": line.phases or None}
+    reply |= _named(definition.line_names, line_id)
     reply |= {"state": line.state, "determined": bool(line.determined)}
     reply |= _admittance(line.y, ohms) | _impedance(line.z, ohms)
     reply["charging"] = None if line.charging is None else _admittance(line.charging, ohms)

@@ -6,12 +6,14 @@ state            the checkpoint, if there is one yet
 log              the bodies of the entries that the checkpoint does not cover, end to end
 events.jsonl     one event a line
 history.json     the expected error over time, if there is any
+
+`records.py` lists the members that follow these.
 """
 
 import io
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
 import orjson
@@ -22,6 +24,7 @@ from service.feeder.definition import FeederDefinition, parse_definition
 from service.feeder.pipeline import Pipeline
 from service.limits import MIB
 from service.store.layout import FORMAT, Entry, EntryKind
+from service.store.records import Records
 
 # The largest value that Redis holds by default.
 MAX_ARCHIVE_BYTES = 512 * MIB
@@ -36,6 +39,7 @@ class Snapshot:
     history: bytes | None
     events: list[bytes]
     log: list[Entry]
+    records: Records = field(default_factory=Records)
 
 
 class _Version(BaseModel):
@@ -70,6 +74,7 @@ def pack(snapshot: Snapshot) -> bytes:
         "log": b"".join(entry.body for entry in snapshot.log),
         "events.jsonl": b"\n".join(snapshot.events),
         "history.json": snapshot.history,
+        **snapshot.records.members(),
     }
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -117,5 +122,6 @@ def unpack(content: bytes) -> tuple[Snapshot, FeederDefinition]:
             raise Invalid(error.code, f"the backup's state cannot be used: {error.detail}") from None
     elif not log or log[0].kind != "create":
         raise Invalid("bad_backup", "the backup lacks state")
-    snapshot = Snapshot(document, manifest.paused, manifest.last_event, state, history, events, log)
+    records = Records.from_members(members)
+    snapshot = Snapshot(document, manifest.paused, manifest.last_event, state, history, events, log, records)
     return snapshot, parse_definition(document)

@@ -16,7 +16,8 @@ from service.limits import MIB
 from service.settings import Settings
 from service.store.archive import Snapshot
 from service.store.connection import Argument, AsyncConnection, KeysDamaged
-from service.store.layout import FLEET_KEYS, FORMAT, Entry, Keys, Lane, Stage, lane_for
+from service.store.layout import FLEET_KEYS, FORMAT, WEBHOOK_KEY, Entry, Keys, Lane, Stage, lane_for
+from service.store.records import Records
 
 # Under the minute after which clients and proxies commonly give up.
 FRESH_PATIENCE = 55.0
@@ -95,6 +96,14 @@ class FeederStore:
         if reply is None:
             raise no_such_feeder(feeder_id)
         return reply
+
+    async def run(self, script: str, feeder_id: str, *arguments: Argument) -> Any:
+        """For the parts of the store that have files of their own."""
+        return await self._run(script, feeder_id, *arguments)
+
+    async def hold_webhook(self, token: str, seconds: float) -> bool:
+        """Take or renew the right to call the webhook. Zero seconds give it up."""
+        return bool(await self._redis.run("courier", [WEBHOOK_KEY], token, round(1000 * seconds)))
 
     async def _fleet(self, *arguments: Argument) -> Any:
         return await self._redis.run("fleet", FLEET_KEYS, *arguments)
@@ -245,10 +254,11 @@ class FeederStore:
                 await self._redis.wait(Keys(feeder_id).events, f"{after}-0", left)
 
     async def snapshot(self, feeder_id: str) -> Snapshot:
-        (definition, paused, last_event), state, history, events, log = await self._run("snapshot", feeder_id)
+        (definition, paused, last_event), state, history, events, log, kept = await self._run("snapshot", feeder_id)
         entries = [entry for at, fields in log if (entry := Entry.parse(at, fields[1::2])).kind != "ask"]
         encoded = [fields[1] for _, fields in events]
-        return Snapshot(definition, paused == b"1", int(last_event or 0), state, history, encoded, entries)
+        records = Records.from_redis(*kept)
+        return Snapshot(definition, paused == b"1", int(last_event or 0), state, history, encoded, entries, records)
 
     async def restore(self, feeder_id: str, snapshot: Snapshot, definition: FeederDefinition, *, replace: bool) -> None:
         nodes = node_count(definition)
@@ -259,6 +269,8 @@ class FeederStore:
         arguments += [snapshot.state or b"", snapshot.history or b"", len(snapshot.events)]
         for event in snapshot.events:
             arguments += [orjson.loads(event)["id"], event]
+        fields = list(snapshot.records.fields())
+        arguments += [len(fields), *(part for field in fields for part in field)]
         for entry in snapshot.log:
             arguments += [entry.kind, entry.body, entry.samples]
         if not await self._run("restore", feeder_id, *arguments):

@@ -9,6 +9,7 @@ A feeder's keys share one hash tag, so that a script can reach them all on a clu
     events    stream  the newest events; an entry's id is the event's
     progress  stream  one entry, replaced by every commit, on which fresh reads wait
     draft     string  a large checkpoint on its way in
+    handling  hash    each event's acknowledgement by its id, and the last id that the webhook took
 
 In `meta`, `head` is the position of the last entry, `tail` that of the last one that changes anything, and each
 `Stage` names the position up to which that stage is done.
@@ -24,6 +25,7 @@ EVENTS_KEPT = 10_000
 
 # No feeder's id can hold a colon, so this tag is nobody else's.
 FLEET_KEYS = ("ybus:{:fleet}:feeders", "ybus:{:fleet}:workers", "ybus:{:fleet}:changes")
+WEBHOOK_KEY = "ybus:{:fleet}:webhook"
 
 Stage = Literal["stored", "published", "planned"]
 EntryKind = Literal["create", "define", "samples", "pause", "resume", "ask"]
@@ -42,7 +44,7 @@ class Keys(tuple[str, ...]):
     """A feeder's keys, in the order in which the scripts unpack them."""
 
     def __new__(cls, feeder_id: str) -> "Keys":
-        names = ("meta", "log", "state", "results", "events", "progress", "draft")
+        names = ("meta", "log", "state", "results", "events", "progress", "draft", "handling")
         return super().__new__(cls, (f"ybus:{{{feeder_id}}}:{name}" for name in names))
 
     @property

@@ -2,7 +2,7 @@
 
 import asyncio
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
@@ -11,47 +11,30 @@ from service.feeder.definition import FeederDefinition, parse_definition
 from service.feeder.plausibility import warnings
 from service.limits import MAX_DEFINITION_BYTES
 from service.store.archive import MAX_ARCHIVE_BYTES, pack, unpack
-from service.store.feeders import View
 from service.web.bodies import BINARY, Fresh, download, json_response, read_body, request_body, schema_of
-from service.web.guard import FeederId, ToAdminister, ToDescribe, ToRead, audit, caller_of
+from service.web.guard import FeederId, ToAdminister, ToDescribe, ToRead, audit, caller_of, journal_of
+from service.web.overview import OVERVIEW_FIELDS, overview
+from service.web.parameters import refuse_unknown_parameters
 from service.web.problems import documented
 from service.web.schemas import Declaration, Feeders
 
 router = APIRouter(tags=["feeders"])
 
-SUMMARY_FIELDS = ("summary", "clock", "nodes", "arrived", "paused", "accepted_samples", "consumed_samples")
 ZIP = "application/zip"
-
-
-def summary(feeder_id: str, view: View | ServiceError) -> dict[str, Any]:
-    blank = {"id": feeder_id, "status": "learning", "nodes": 0, "samples": 0, "t": None, "expected_error": None}
-    blank |= {"problems": 0, "age": None, "backlog": 0, "paused": False, "failure": None}
-    if isinstance(view, ServiceError):
-        return blank | {"status": "failed", "failure": view.detail}
-    clock, failure = view.document("clock"), view.document("failure")
-    return {
-        **blank,
-        **view.document("summary"),
-        **({"status": "failed", "failure": failure["detail"]} if failure else {}),
-        "nodes": view.number("nodes"),
-        "samples": clock.get("samples", 0),
-        "t": clock.get("t"),
-        "age": view.age("arrived"),
-        "backlog": view.backlog,
-        "paused": bool(view.number("paused")),
-    }
 
 
 @router.get("", response_model=Feeders)
 async def list_feeders(request: Request, store: ToRead, fresh: Fresh = False) -> Response:
-    """Every feeder that the token reaches, by id, with its status."""
-    ids = list(filter(caller_of(request).reaches, await store.ids()))
+    """Every feeder that the token reaches, by id, with its status and what is wrong with it."""
+    journal, everyone = journal_of(request), await store.ids()
+    journal.keep_only(everyone)
+    ids = list(filter(caller_of(request).reaches, everyone))
     for feeder_id in ids if fresh else ():
         # A feeder that has failed or gone is reported as such below.
         with suppress(ServiceError):
             await store.catch_up(feeder_id, "published")
-    views = await store.views(ids, *SUMMARY_FIELDS)
-    return json_response({"feeders": [summary(feeder_id, view) for feeder_id, view in views.items()]})
+    views = await store.views(ids, *OVERVIEW_FIELDS)
+    return json_response({"feeders": [await overview(feeder_id, view, journal) for feeder_id, view in views.items()]})
 
 
 @router.put(
@@ -67,6 +50,8 @@ async def declare_feeder(
     reset: Annotated[bool, Query(description="Discard what was learnt, and start afresh.")] = False,
 ) -> Response:
     """Declare a feeder or change it. A change keeps what was learnt, and takes effect in order with the samples."""
+    if reset:
+        refuse_unknown_parameters(request)
     definition = await asyncio.to_thread(parse_definition, await read_body(request, MAX_DEFINITION_BYTES))
     created = await store.define(feeder_id, definition, reset=reset)
     audit(request, "feeder declared", new=created, reset=reset)
@@ -83,6 +68,7 @@ async def read_definition(feeder_id: FeederId, store: ToDescribe) -> Response:
 @router.delete("/{feeder_id}", status_code=204)
 async def delete_feeder(feeder_id: FeederId, request: Request, store: ToAdminister) -> None:
     """Delete a feeder with its state, its backlog and its events."""
+    refuse_unknown_parameters(request)
     await store.delete(feeder_id)
     audit(request, "feeder deleted")
 
@@ -106,6 +92,8 @@ async def restore_feeder(
     replace: Annotated[bool, Query(description="Overwrite a feeder that has this id.")] = False,
 ) -> None:
     """Make a feeder from a backup. It carries on where the backup was taken."""
+    if replace:
+        refuse_unknown_parameters(request)
     snapshot, definition = await asyncio.to_thread(unpack, await read_body(request, MAX_ARCHIVE_BYTES))
     await store.restore(feeder_id, snapshot, definition, replace=replace)
     audit(request, "feeder restored", replace=replace)

@@ -7,13 +7,15 @@ from urllib.parse import urlsplit
 from fastapi import Depends, Path
 from starlette.datastructures import Headers
 from starlette.requests import HTTPConnection
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.access import ALLOWED, Action, Caller, Tokens
 from service.errors import ServiceError
 from service.settings import is_loopback
 from service.store.feeders import FeederStore
+from service.store.journal import Journal
 from service.store.layout import FEEDER_ID
+from service.web.parameters import WARNING_HEADER, unknown_parameters
 from service.web.problems import problem_response
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,19 @@ def _from_a_web_page(headers: Headers) -> ServiceError | None:
     return None
 
 
+def _with_warning(scope: Scope, send: Send) -> Send:
+    """By the time that a reply starts, the router has put the route into the scope."""
+
+    async def sending(message: Message) -> None:
+        starts = message["type"] in ("http.response.start", "websocket.accept", "websocket.http.response.start")
+        if starts and (unknown := unknown_parameters(HTTPConnection(scope))):
+            warning = (WARNING_HEADER.lower().encode(), unknown.encode())
+            message = {**message, "headers": [*(message.get("headers") or ()), warning]}
+        await send(message)
+
+    return sending
+
+
 class Guard:
     """Stands before all routing, so that no route under /v1 can forget to ask for a token."""
 
@@ -53,7 +68,7 @@ class Guard:
         if scope["type"] != "lifespan" and (refusal := self._refusal(scope)):
             await problem_response(refusal)(scope, receive, send)
         else:
-            await self._app(scope, receive, send)
+            await self._app(scope, receive, _with_warning(scope, send) if scope.get("query_string") else send)
 
     def _refusal(self, scope: Scope) -> ServiceError | None:
         headers = Headers(scope=scope)
@@ -72,6 +87,12 @@ def caller_of(connection: HTTPConnection) -> Caller:
 def store_of(connection: HTTPConnection) -> FeederStore:
     store: FeederStore = connection.app.state.store
     return store
+
+
+def journal_of(connection: HTTPConnection) -> Journal:
+    """For a route that has been let in by one of the dependencies below."""
+    journal: Journal = connection.app.state.journal
+    return journal
 
 
 def permitted(connection: HTTPConnection, action: Action) -> FeederStore:
@@ -103,4 +124,5 @@ ToSend = Annotated[FeederStore, _store_for("send")]
 ToPoll = Annotated[FeederStore, _store_for("poll")]
 ToRead = Annotated[FeederStore, _store_for("read")]
 ToPause = Annotated[FeederStore, _store_for("pause")]
+ToAcknowledge = Annotated[FeederStore, _store_for("acknowledge")]
 ToAdminister = Annotated[FeederStore, _store_for("administer")]

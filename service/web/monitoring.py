@@ -13,8 +13,8 @@ from service.errors import ServiceError
 from service.store.connection import RedisAway
 from service.store.feeders import View
 from service.web.bodies import json_response
-from service.web.feeders import SUMMARY_FIELDS, summary
 from service.web.guard import caller_of, permitted, store_of
+from service.web.overview import SUMMARY_FIELDS, summary
 from service.web.problems import documented
 from service.web.schemas import Health
 
@@ -85,12 +85,14 @@ def _of_feeders(views: Mapping[str, View | ServiceError]) -> list[Metric]:
     return [status, accepted, samples, unused, events, lag, solves, *from_summary.values()]
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", response_model=Health)
 async def check_health() -> Response:
     """200 while this process serves."""
     return json_response({"status": "ok"})
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", response_model=Health, responses=documented(503))
 async def check_readiness(request: Request) -> Response:
     """200 once Redis answers."""

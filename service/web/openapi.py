@@ -9,19 +9,22 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from service.feeder.replies import Admittance, Counters, SampleBatch, Setpoints, State, Topology
-from service.web.schemas import EventPage, Feeders, ProblemDocument
+from service.web.schemas import AcknowledgedEvent, EventPage, Feeders, FleetEvents, Note, ProblemDocument
 
 DESCRIPTION = """Learns a feeder's admittance matrix, topology and line changes from streamed phasors.
 
 Currents are injections, so i = Y v. Vectors follow the order of `buses`, then of each bus's `phases`. Time is the
 meter's clock, in epoch seconds. Replies are per unit, and never hold NaN or Infinity.
 
-`WS /v1/feeders/{feeder_id}/stream` takes the same bodies as `POST …/samples`; `asyncapi.json` describes it."""
+`WS /v1/feeders/{feeder_id}/stream` takes the same bodies as `POST …/samples`; `asyncapi.json` describes it.
+
+A query parameter that a route does not take is named in the reply's header `Ybus-Warning`."""
 
 TAGS = {
     "feeders": "Declare, list, delete, save and restore feeders.",
     "samples": "Send phasors.",
     "results": "Read what has been learnt.",
+    "events": "See what happened, and acknowledge it.",
     "setpoints": "Probe the grid, so as to learn faster.",
     "monitoring": "For orchestrators and Prometheus.",
 }
@@ -47,7 +50,8 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
     components = document["components"]
     # FastAPI has not seen the bodies that routes read by themselves, and it drops the nulls from examples.
     bodies = schemas_of(
-        SampleBatch, ProblemDocument, Admittance, Counters, EventPage, Feeders, Setpoints, State, Topology
+        *(SampleBatch, Note, ProblemDocument),
+        *(AcknowledgedEvent, Admittance, Counters, EventPage, Feeders, FleetEvents, Setpoints, State, Topology),
     )
     components["schemas"] = dict(sorted((components["schemas"] | bodies).items()))
     components["securitySchemes"] = {"token": BEARER}

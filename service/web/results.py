@@ -1,26 +1,28 @@
 """What has been learnt. Replies come ready-made from Redis, so any replica can give them."""
 
+import asyncio
 from functools import partial
+from itertools import chain
 from typing import Annotated, Literal
 
 import orjson
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Query, Request, Response
 
-from service.errors import UnreadableState
+from service.errors import NotFound, UnreadableState
 from service.exports import Export, ModelFormat, export_admittance
-from service.feeder.replies import Admittance, Counters, Meters, State, Topology
+from service.feeder.parsing import quoted
+from service.feeder.replies import Admittance, Counters, Meters, State, Topology, encode
+from service.feeder.timeline import frame_of, histories, unpack_frame
 from service.store.feeders import FeederStore, View, failed
 from service.store.layout import Stage
 from service.web import derived
 from service.web.bodies import BINARY, Fresh, download, json_response
-from service.web.guard import FeederId, ToRead
+from service.web.guard import FeederId, ToRead, journal_of
 from service.web.problems import documented
-from service.web.schemas import EventPage, History
+from service.web.schemas import ElementHistories, History
 
 router = APIRouter(tags=["results"])
 
-LONGEST_WAIT = 300
-LARGEST_PAGE = 1000
 _MATRIX_FILES = {"content": dict.fromkeys(("text/csv", "application/octet-stream", "text/plain"), BINARY)}
 _MODEL_FILES = {"content": {"application/json": {"schema": {"type": "object"}}, "text/plain": BINARY}}
 
@@ -80,23 +82,6 @@ async def read_meters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) 
     return json_response(await derived.derive(partial(derived.meters, checkpoint), large=view.meta["lane"] == b"large"))
 
 
-@router.get("/{feeder_id}/events", response_model=EventPage)
-async def read_events(
-    feeder_id: FeederId,
-    store: ToRead,
-    after: Annotated[int, Query(ge=0, le=2**53, description="Give the events that follow this id.")] = 0,
-    wait: Annotated[float, Query(ge=0, le=LONGEST_WAIT, description="Seconds to wait if there is none yet.")] = 0,
-    limit: Annotated[int, Query(ge=1, le=LARGEST_PAGE)] = LARGEST_PAGE,
-    fresh: Fresh = False,
-) -> Response:
-    """Switchings, changes and faults of meters, oldest first. Ids rise by one."""
-    if fresh:
-        await store.catch_up(feeder_id, "stored")
-    page, newest = await store.events(feeder_id, after, limit, wait)
-    more = bool(page) and orjson.loads(page[-1])["id"] < newest
-    return json_response({"events": list(map(orjson.Fragment, page)), "more": more, "last_id": newest})
-
-
 @router.get("/{feeder_id}/counters", response_model=Counters)
 async def read_counters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
     """What became of every sample that was acknowledged, and when each meter was last heard."""
@@ -112,6 +97,31 @@ async def read_history(feeder_id: FeederId, store: ToRead, fresh: Fresh = False)
     if fresh:
         await store.catch_up(feeder_id, "published")
     return json_response((await store.view(feeder_id, result="history")).result or {"points": []})
+
+
+@router.get("/{feeder_id}/history/elements", response_model=ElementHistories)
+async def read_element_histories(
+    feeder_id: FeederId,
+    request: Request,
+    store: ToRead,
+    element: Annotated[list[str] | None, Query(description="Only this one; may be repeated.")] = None,
+    fresh: Fresh = False,
+) -> Response:
+    """Each line's and section's impedance over the feeder's life, up to the present, and each element's states."""
+    journal, wanted = journal_of(request), frozenset(element) if element else None
+    topology, _ = await _read(store, feeder_id, "topology", fresh)
+    packed, events = await journal.frames(feeder_id), [event async for event in journal.oldest_first(feeder_id)]
+
+    def assemble() -> bytes:
+        present = frame_of(orjson.loads(topology))
+        frames = chain(map(unpack_frame, packed), [present] if present["t"] is not None else [])
+        found = histories(frames, events, wanted)
+        for unknown in sorted((wanted or frozenset()) - {history["id"] for history in found} - {*present["elements"]}):
+            detail = f'feeder "{feeder_id}" has no element {quoted(unknown)}; GET …/topology gives their ids'
+            raise NotFound("unknown_element", detail)
+        return encode({"elements": found})
+
+    return json_response(await asyncio.to_thread(assemble))
 
 
 @router.get("/{feeder_id}/state", response_model=State)

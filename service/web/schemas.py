@@ -5,7 +5,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from service.feeder.definition import FeederDefinition
-from service.feeder.replies import Events
+from service.feeder.replies import Acknowledgement, Event, Events
+
+LONGEST_NOTE = 2000
 
 
 def _example(example: dict[str, Any]) -> ConfigDict:
@@ -44,6 +46,13 @@ _NORTH = {
     "backlog": 12,
     "paused": False,
     "failure": None,
+    "name": "North Road",
+    "silent": False,
+    "unacknowledged": 1,
+    "open_lines": ["school-solar"],
+    "dead_buses": 1,
+    "faulty_meters": 0,
+    "silent_meters": 0,
 }
 
 
@@ -72,6 +81,13 @@ class FeederSummary(BaseModel):
     backlog: int = Field(description="Samples and shares acknowledged and not yet in a checkpoint.")
     paused: bool
     failure: str | None = Field(description="Why the status is `failed`.")
+    name: str | None
+    silent: bool = Field(description="Samples have stopped for longer than `design.stale_after`.")
+    unacknowledged: int = Field(description="How many alarms nobody has acknowledged.")
+    open_lines: list[str] = Field(description="Open lines that are closed on record, or that were seen to open.")
+    dead_buses: int
+    faulty_meters: int
+    silent_meters: int
 
 
 class Feeders(BaseModel):
@@ -85,6 +101,83 @@ class EventPage(Events):
 
     more: bool = Field(description="Whether later events exist. Ask again with `after` set to this page's last id.")
     last_id: int = Field(description="The id of the feeder's newest event, or 0.")
+
+
+_TRIP = Events.model_json_schema()["examples"][0]["events"][0]
+
+
+class FleetEvent(Event):
+    feeder: str
+
+
+class FleetEvents(BaseModel):
+    model_config = _example({"events": [{"feeder": "north", **_TRIP}], "next": "1767225600.0~north~1"})
+
+    events: list[FleetEvent]
+    next: str | None = Field(description="The `cursor` for the older events that follow, or null if there are none.")
+
+
+class Note(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True) | _example({"note": "Crew sent to the school."})
+
+    note: str = Field("", max_length=LONGEST_NOTE)
+
+
+class AcknowledgedEvent(Event):
+    model_config = _example(_TRIP | {"acknowledged": {"by": "control room", "at": 1767225642.5, "note": "Crew sent."}})
+
+    acknowledged: Acknowledgement
+
+
+PerPhase = float | list[float]
+
+
+class ImpedancePoint(BaseModel):
+    """The estimate as it stood at `t`. With several phases, each phase's own term."""
+
+    t: float
+    samples: int
+    r: PerPhase
+    x: PerPhase
+    r_std: PerPhase
+    x_std: PerPhase
+    r_ohm: PerPhase | None = Field(None, description="For an `si` feeder.")
+    x_ohm: PerPhase | None = None
+    r_std_ohm: PerPhase | None = None
+    x_std_ohm: PerPhase | None = None
+    deviation: float | None = Field(description="From the record, as in the topology.")
+    deviation_std: float | None
+
+
+class StateChange(BaseModel):
+    t: float
+    state: str | int = Field(description="It held from `t` until the next change.")
+
+
+class ElementHistory(BaseModel):
+    id: str
+    kind: str = Field(description="`line`, `section`, or the kind of equipment.")
+    phases: str | None = None
+    points: list[ImpedancePoint] = Field(description="Only where the meters determined its impedance.")
+    states: list[StateChange]
+
+
+class ElementHistories(BaseModel):
+    model_config = _example(
+        {
+            "elements": [
+                {"id": "main", "kind": "line", "phases": None, "states": [{"t": 1767225600.0, "state": "closed"}]}
+                | {
+                    "points": [
+                        {"t": 1767225660.0, "samples": 7200, "r": 0.0306, "x": 0.0155, "r_std": 9e-5, "x_std": 9e-5}
+                        | {"deviation": 0.021, "deviation_std": 0.004}
+                    ]
+                }
+            ]
+        }
+    )
+
+    elements: list[ElementHistory]
 
 
 class HistoryPoint(BaseModel):

@@ -16,9 +16,11 @@ import orjson
 
 from estimator.design import Plan, Situation
 from service.errors import ServiceError, UnreadableState
+from service.feeder.condition import summarise
 from service.feeder.definition import parse_definition
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
+from service.feeder.timeline import Timeline
 from service.limits import MIB
 from service.store.connection import LONGEST_BLOCK, Argument
 from service.store.layout import FORMAT, Entry
@@ -84,6 +86,7 @@ class Tenure:
         self._pipeline = self._open(checkpoint)
         self._pipeline.contained = contained
         self._probing, self._history = Probing(checkpoint), History(checkpoint.history)
+        self._timeline = Timeline(checkpoint.meta.get("timeline"))
         self._consumed = {name: checkpoint.number(name) for name in ("consumed_samples", "consumed_bytes")}
         self._totals: Counter[str] = Counter(orjson.loads(checkpoint.meta.get("totals", b"{}")))
         self._last_event = checkpoint.number("last_event")
@@ -239,8 +242,10 @@ class Tenure:
             return
         self._probing.review(pipeline, topology["status"])
         error_now = topology["expected_error"]
-        summary = {"status": topology["status"], "expected_error": error_now, "problems": len(topology["problems"])}
-        meta |= {"summary": encode(summary), "failure": ""}
+        meta |= {"summary": encode(summarise(pipeline.definition, topology)), "failure": ""}
+        if frame := self._timeline.note(topology):
+            results |= frame
+            meta["timeline"] = self._timeline.index
         if self._history.note(pipeline.t, pipeline.samples, error_now):
             results["history"] = self._history.encode()
 

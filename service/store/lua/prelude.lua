@@ -1,5 +1,5 @@
 -- Precedes every script of a feeder. `layout.py` says what the keys and fields hold.
-local meta, log, state, results, events, progress, draft = unpack(KEYS)
+local meta, log, state, results, events, progress, draft, handling = unpack(KEYS)
 
 -- Lua would print a large number with an exponent.
 local function whole(number) return string.format('%.0f', number) end

@@ -1,5 +1,6 @@
 #!lua
--- After the named arguments come pairs (id, event), then triples (kind, body, samples).
+-- After the named arguments come pairs (id, event), a count of triples (hash, field, value) with those triples,
+-- and then triples (kind, body, samples).
 local replace, format, definition, revision, lane, nodes = unpack(ARGV, 1, 6)
 local paused, last_event, checkpoint, history, count = unpack(ARGV, 7, 11)
 if replace == '0' and not missing() then return 0 end
@@ -8,6 +9,9 @@ if checkpoint ~= '' then redis.call('SET', state, checkpoint) end
 if history ~= '' then redis.call('HSET', results, 'history', history) end
 local entries = 12 + 2 * count
 for at = 12, entries - 1, 2 do record_event(tonumber(ARGV[at]), ARGV[at + 1], count) end
+local hashes, fields = {meta = meta, results = results, handling = handling}, entries + 1
+entries = fields + 3 * ARGV[entries]
+for at = fields, entries - 1, 3 do redis.call('HSET', hashes[ARGV[at]], ARGV[at + 1], ARGV[at + 2]) end
 for at = entries, #ARGV, 3 do append(ARGV[at], ARGV[at + 1], ARGV[at + 2]) end
 redis.call('HSET', meta, 'paused', paused, 'last_event', last_event)
 -- The log must not be empty: this entry wakes the worker, and gives fresh reads a position to wait for.

@@ -68,7 +68,8 @@ def test_the_list_sums_a_feeder_up(feeder):
     assert summary == {
         **{field: topology[field] for field in ("status", "samples", "t", "expected_error")},
         **{"id": feeder.name, "nodes": 6, "problems": len(topology["problems"])},
-        **{"backlog": 0, "paused": False, "failure": None},
+        **{"backlog": 0, "paused": False, "failure": None, "name": None, "silent": False},
+        **{"unacknowledged": 0, "open_lines": [], "dead_buses": 0, "faulty_meters": 0, "silent_meters": 0},
     }
 
 

@@ -16,6 +16,9 @@ FEEDER = "/v1/feeders/{feeder_id}"
 # Stated here by hand, so that the service's own table is not the judge of itself.
 WHO_MAY = {
     ("GET", "/v1/feeders"): OPERATOR,
+    ("GET", "/v1/events"): OPERATOR,
+    ("POST", f"{FEEDER}/events/{{event}}/acknowledge"): OPERATOR,
+    ("GET", f"{FEEDER}/history/elements"): OPERATOR,
     ("GET", FEEDER): set(ROLES),
     ("PUT", FEEDER): ADMINISTRATOR,
     ("DELETE", FEEDER): ADMINISTRATOR,
@@ -70,7 +73,7 @@ def test_the_table_of_this_test_covers_every_route(anonymous):
 def test_every_route_with_every_role(guarded, anonymous, method, path):
     def status(headers):
         Feeder(guarded.http, name="north").declare()
-        return anonymous.request(method, path.format(feeder_id="north"), headers=headers).status_code
+        return anonymous.request(method, path.format(feeder_id="north", event=1), headers=headers).status_code
 
     refused = {role: found for role in ROLES if (found := status(bearer(role))) in (401, 403)}
     assert refused == dict.fromkeys(set(ROLES) - WHO_MAY[method, path], 403)
