@@ -14,28 +14,57 @@ _DIGITS = 10
 
 
 def command(
-    network: Annotated[Path, typer.Argument(help="A pandapower .json file, or a MATPOWER .m or .mat file.")],
+    network: Annotated[
+        Path,
+        typer.Argument(help="OpenDSS (a master .dss), pandapower (.json) or MATPOWER (.m or .mat)."),
+    ],
     slack: Annotated[str | None, typer.Option(help="The bus that feeds it. By default, the first source's.")] = None,
+    time_limit: Annotated[
+        float, typer.Option(min=0.001, max=1e6, help="Seconds that an OpenDSS script may take.")
+    ] = 120,
 ) -> None:
-    """Print a feeder definition for a pandapower or MATPOWER network."""
+    """Print a feeder definition for an OpenDSS, pandapower or MATPOWER network."""
     from service.errors import ServiceError
     from service.feeder.definition import validate_definition
-    from ybus.networks import read_network
+    from service.limits import MAX_NODES
+    from ybus.networks.opendss import is_master
     from ybus.textfiles.decoding import printable
 
+    definition, notes = _from_script(network, slack, time_limit) if is_master(network) else _from_tables(network, slack)
+    definition = _rounded(definition)
+    for note in notes:
+        print(printable(f"note: {note}"), file=sys.stderr)
+    try:
+        # Any one meter will do, since the user is yet to list them.
+        stand_in = {"meters": [{"id": "any", "bus": definition["buses"][0]["id"]}]} if is_master(network) else {}
+        validate_definition(definition | stand_in)
+    except ServiceError as error:
+        problem = f"{network} does not make a feeder that the service accepts: {error.detail}"
+        if not is_master(network) or sum(len(bus["phases"]) for bus in definition["buses"]) <= MAX_NODES:
+            raise Refusal(problem) from None
+        print(printable(f"note: {problem}"), file=sys.stderr)
+    print(_laid_out(definition))
+
+
+def _from_script(master: Path, slack: str | None, time_limit: float) -> tuple[dict[str, Any], list[str]]:
+    from ybus.networks.opendss import read_master
+
+    if slack is not None:
+        raise Refusal("--slack does not apply to an OpenDSS circuit, whose slack is the bus of its source")
+    imported = read_master(master, time_limit)
+    return imported.definition, imported.notes
+
+
+def _from_tables(network: Path, slack: str | None) -> tuple[dict[str, Any], list[str]]:
+    from ybus.networks import read_network
+
     imported = read_network(network, slack)
-    definition = _rounded(imported.definition(records=0))
+    definition = imported.definition(records=0)
     del definition["noise"]
     # `ybus check` and the dashboard take the lines listed first for the feeder's tree, so the ties go last.
     lines = zip(definition["lines"], imported.grid.lines, strict=True)
     definition["lines"] = [declared for declared, _ in sorted(lines, key=lambda pair: not pair[1].closed)]
-    for note in imported.notes:
-        print(printable(f"note: {note}"), file=sys.stderr)
-    try:
-        validate_definition(definition)
-    except ServiceError as error:
-        raise Refusal(f"{network} does not make a feeder that the service accepts: {error.detail}") from None
-    print(_laid_out(definition))
+    return definition, list(imported.notes)
 
 
 def _rounded(value: Any) -> Any:
