@@ -1,7 +1,7 @@
 """Puts the routes together."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import cache
 
@@ -18,8 +18,10 @@ from service.web.openapi import openapi_document
 from service.webhook import Webhook
 
 
-def create_app(settings: Settings, redis_url: str, tokens: Tokens) -> FastAPI:
-    store = FeederStore(settings, redis_url)
+def create_app(
+    settings: Settings, redis_url: str, tokens: Tokens, disk_is_full: Callable[[], bool] | None = None
+) -> FastAPI:
+    store = FeederStore(settings, redis_url, disk_is_full)
     journal = Journal(store)
 
     @asynccontextmanager

@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, FilePath, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
-from redis.connection import parse_url
 
 from service.limits import MAX_BACKLOG_BYTES, MAX_FEEDERS, MIB
+from service.store.address import Address
 
 PREFIX = "YBUS_"
 _READ_BY_CLIENTS = {"YBUS_URL"}
@@ -45,6 +45,8 @@ class Settings(BaseSettings):
     workers: int = Field(1, ge=1, le=256)
     data_dir: Path = Path("ybus-data")
     redis: SecretStr | None = None
+    redis_replicas: int | None = Field(None, ge=0, le=64)
+    redis_server: FilePath | None = None
     redis_memory_mib: int = Field(4096, ge=16)
     token: SecretStr | None = None
     tokens_file: FilePath | None = None
@@ -68,11 +70,7 @@ class Settings(BaseSettings):
     @classmethod
     def _a_redis_url(cls, url: SecretStr | None) -> SecretStr | None:
         if url is not None:
-            try:
-                parse_url(url.get_secret_value())  # type: ignore[no-untyped-call]
-            except ValueError:
-                # The parser's own message may quote the password.
-                raise ValueError("expected redis://HOST:PORT, rediss://HOST:PORT or unix:///PATH") from None
+            Address.parse(url.get_secret_value())
         return url
 
     @field_validator("webhook_url")
@@ -89,6 +87,8 @@ class Settings(BaseSettings):
                 f"listening on {self.host} needs tokens, or anyone who can reach it could move setpoints; "
                 "set YBUS_TOKEN or YBUS_TOKENS_FILE"
             )
+        if self.redis_replicas and self.redis is None:
+            raise ValueError("YBUS_REDIS_REPLICAS needs YBUS_REDIS, since the service's own Redis has no replica")
         if (self.tls_cert is None) != (self.tls_key is None):
             raise ValueError("YBUS_TLS_CERT and YBUS_TLS_KEY go together; set both or neither")
         if self.webhook_secret and not self.webhook_url:

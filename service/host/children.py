@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from ctypes import c_bool
 from types import FrameType
 
 import uvicorn
@@ -39,8 +40,15 @@ def _settle_in(settings: Settings, supervisor: int, stop: Callable[[], None]) ->
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
 
 
-def run_web(settings: Settings, supervisor: int, redis_url: str, listener: socket.socket, tokens: Tokens) -> None:
-    app = create_app(settings, redis_url, tokens)
+def run_web(
+    settings: Settings,
+    supervisor: int,
+    redis_url: str,
+    listener: socket.socket,
+    tokens: Tokens,
+    disk_full: c_bool | None,
+) -> None:
+    app = create_app(settings, redis_url, tokens, None if disk_full is None else lambda: disk_full.value)
     # The event loop waits this long for the interpreter, after each system call, while a thread decodes a large body.
     sys.setswitchinterval(0.001)
 

@@ -13,16 +13,17 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
+from ctypes import c_bool
 from typing import Any
-
-from redis.exceptions import AuthenticationError, NoPermissionError
 
 from service.access import Tokens
 from service.host.children import REQUESTS_GRACE, STOP_SIGNALS, run_web, run_worker
 from service.host.embedded import EmbeddedRedis
 from service.logs import configure_logs
 from service.settings import CannotStart, Settings, unknown_variables
-from service.store.connection import Connection, KeysDamaged, RedisAway, without_secrets
+from service.store.address import without_secrets
+from service.store.connection import Connection
+from service.store.failures import KeysDamaged, RedisAway, RedisForbids, WrongAddress
 from service.store.layout import FLEET_KEYS, LANES
 
 log = logging.getLogger(__name__)
@@ -97,13 +98,15 @@ def _check_redis(url: str) -> None:
     shown = without_secrets(url)
     with closing(Connection(url)) as redis:
         try:
-            redis.run("fleet", FLEET_KEYS, "workers")
-            info = redis.info()
+            redis.run("permissions", FLEET_KEYS)
+            info = redis.info(FLEET_KEYS[0])
+        except WrongAddress as error:
+            raise CannotStart(f"cannot use {shown}: {error}") from None
+        except RedisForbids as error:
+            raise CannotStart(f"{shown} refused the credentials: {error}") from None
         except (KeysDamaged, TypeError) as error:
             raise CannotStart(f"cannot use {shown}, which must be Redis 7 or later, or Valkey: {error}") from None
         except RedisAway as error:
-            if isinstance(error.__cause__, AuthenticationError | NoPermissionError):
-                raise CannotStart(f"{shown} refused the credentials: {error}") from None
             log.warning("Redis does not answer yet", extra={"redis": shown, "cause": str(error)})
             return
     if not info.get("aof_enabled"):
@@ -113,21 +116,12 @@ def _check_redis(url: str) -> None:
 
 
 def _start_embedded(settings: Settings, stack: ExitStack) -> EmbeddedRedis:
-    embedded = stack.enter_context(closing(EmbeddedRedis(settings.data_dir, settings.redis_memory_mib)))
+    embedded = stack.enter_context(closing(EmbeddedRedis(settings, _CONTEXT.RawValue(c_bool))))
     embedded.start()
     # No other replica can share this server, so nobody need wait for the leases of a run that was killed.
     with closing(Connection(embedded.url)) as redis, suppress(RedisAway):
         redis.run("fleet", FLEET_KEYS, "dismiss_all")
     return embedded
-
-
-def _revive(embedded: EmbeddedRedis) -> None:
-    log.error("process ended", extra={"child": "redis"})
-    try:
-        embedded.start()
-    except CannotStart as error:
-        log.error("Redis did not start", extra={"cause": str(error)})
-        time.sleep(RESTART_INTERVAL)
 
 
 def serve(settings: Settings, announce: Callable[[str], None]) -> None:
@@ -146,13 +140,12 @@ def serve(settings: Settings, announce: Callable[[str], None]) -> None:
         signal.signal(number, lambda received, _: stops.append(received))
 
     with ExitStack() as stack:
-        embedded = None
+        listener, embedded = stack.enter_context(_listen(settings)), None
         if settings.redis:
             _check_redis(redis_url := settings.redis.get_secret_value())
         else:
             embedded = _start_embedded(settings, stack)
             redis_url = embedded.url
-        listener = stack.enter_context(_listen(settings))
         # The collector would otherwise touch, and so copy, every page that the children share.
         gc.freeze()
         common, numbers = (settings, os.getpid(), redis_url, listener), range(1, settings.workers + 1)
@@ -161,15 +154,15 @@ def serve(settings: Settings, announce: Callable[[str], None]) -> None:
             Child(f"{lane}-worker-{k}", run_worker, *common, lane, f"{replica}:{k}") for lane in LANES for k in numbers
         ]
         stack.callback(_stop, workers, WORKERS_GRACE)
-        webs = [Child(f"web-{k}", run_web, *common, tokens) for k in numbers]
+        webs = [Child(f"web-{k}", run_web, *common, tokens, embedded and embedded.disk_full) for k in numbers]
         stack.callback(_stop, webs, REQUESTS_GRACE + 2)
         url = _url(settings, listener)
         stack.callback(listener.close)
         log.info("serving", extra={"url": url, "redis": without_secrets(redis_url), "tokens": tokens.required})
         announce(url)
         while not stops:
-            if embedded and not embedded.running:
-                _revive(embedded)
+            if embedded:
+                embedded.keep_alive()
             for child in (*workers, *webs):
                 child.keep_alive()
             time.sleep(0.1)

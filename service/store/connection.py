@@ -1,72 +1,31 @@
-"""Reaches one Redis server or a cluster by the same URL, from threads or from the event loop."""
+"""Runs scripts and reads streams on whichever server is the primary for their keys, from threads or the event loop."""
 
 import asyncio
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, cast
-from urllib.parse import urlsplit
+import time
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import redis
 import redis.asyncio
-from redis import exceptions
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from redis.exceptions import NoScriptError
 
+from service.store.address import Endpoint
+from service.store.directory import Directory, Primary
+from service.store.failures import DiskFull, KeysDamaged, NotReplicated, PrimaryLost, RedisAway, classified
 from service.store.scripts import script
 
+__all__ = ["LONGEST_BLOCK", "Argument", "AsyncConnection", "Connection", "KeysDamaged", "RedisAway", "Session"]
+
 Argument = bytes | str | int | float
-StreamEntries = list[tuple[bytes, dict[bytes, bytes]]]
+StreamEntries = list[tuple[bytes, list[bytes]]]
 
-# A blocking read must end well within the time after which a silent server counts as away.
+# A blocking read must end well within the time after which a silent server counts as away, and so must `WAIT`.
 LONGEST_BLOCK = 1.0
-_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 5, "socket_connect_timeout": 2, "max_connections": 8192}
-
-# Replies by which a server says "not now". Any other error reply is about the keys that the command touched.
-_PASSING = ("BUSY", "LOADING", "MISCONF", "NOREPLICAS", "UNBLOCKED")
-_PASSING_TYPES = (
-    exceptions.AskError,
-    exceptions.ClusterError,
-    exceptions.NoPermissionError,
-    exceptions.ReadOnlyError,
-    exceptions.TryAgainError,
-)
-
-
-class RedisAway(Exception):
-    """Redis cannot serve the command now. The command may or may not have taken effect."""
-
-
-class RedisFull(RedisAway):
-    """Redis has reached its `maxmemory`."""
-
-
-class KeysDamaged(Exception):
-    """Redis refused a command because of what the keys hold."""
-
-
-@contextmanager
-def _classified() -> Iterator[None]:
-    try:
-        yield
-    except exceptions.OutOfMemoryError as error:
-        raise RedisFull(str(error)) from error
-    except exceptions.ResponseError as error:
-        if isinstance(error, _PASSING_TYPES) or str(error).startswith(_PASSING):
-            raise RedisAway(str(error)) from error
-        raise KeysDamaged(str(error)) from error
-    except (exceptions.RedisError, exceptions.RedisClusterException, OSError) as error:
-        raise RedisAway(str(error)) from error
-
-
-def without_secrets(url: str) -> str:
-    """The URL as it may be logged. A password can stand in its user part or in its query."""
-    parts = urlsplit(url)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
-
-
-def _entries(reply: Any) -> StreamEntries:
-    return list(reply[0][1]) if reply else []
+REPLICAS_PATIENCE_MS = 2000
+# The time that the supervisor needs to learn why its Redis has ended.
+_INQUEST = 0.25
 
 
 def _read_command(key: str, after: str | bytes, count: int, wait: float) -> tuple[Argument, ...]:
@@ -74,84 +33,202 @@ def _read_command(key: str, after: str | bytes, count: int, wait: float) -> tupl
     return ("XREAD", "COUNT", count, *block, "STREAMS", key, after)
 
 
+class Session:
+    """One socket to one server. After a `RedisAway` it must not be used again."""
+
+    def __init__(self, link: Any, lost: Callable[[], None]) -> None:
+        self._link, self._lost = link, lost
+
+    def _call(self, *command: Argument) -> Any:
+        self._link.send_command(*command)
+        return self._link.read_response()
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        try:
+            with classified():
+                yield
+        except PrimaryLost:
+            self._link.disconnect()
+            self._lost()
+            raise
+
+    def run(self, name: str, keys: Sequence[str], *arguments: Argument) -> Any:
+        lua = script(name)
+        with self._watched():
+            try:
+                return self._call("EVALSHA", lua.sha, len(keys), *keys, *arguments)
+            except NoScriptError:
+                return self._call("EVAL", lua.source, len(keys), *keys, *arguments)
+
+    def read(self, key: str, after: str | bytes, count: int, wait: float) -> StreamEntries:
+        """The entries of a stream that follow `after`, waiting up to `wait` seconds for the first."""
+        with self._watched():
+            reply = self._call(*_read_command(key, after, count, wait))
+        return list(reply[0][1]) if reply else []
+
+
 class Connection:
     """For threads. It never repeats a command: a worker must learn of every break, to reload what it holds."""
 
     def __init__(self, url: str) -> None:
-        self._url = url
-        self._client: Any = None
-        self._opening = threading.Lock()
+        self._directory = Directory(url)
+        self._pools: dict[Endpoint, tuple[Primary, Any]] = {}
+        self._checking = threading.Lock()
 
-    def _open(self) -> Any:
-        with self._opening:
-            if self._client is None:
-                options = _OPTIONS | {"retry": Retry(NoBackoff(), 0)}
-                client: Any = redis.Redis.from_url(self._url, **options)
-                if client.info("cluster").get("cluster_enabled"):
-                    client.close()
-                    client = redis.RedisCluster.from_url(self._url, require_full_coverage=False, **options)
-                self._client = client
-        return self._client
+    def _primary(self, key: str) -> Primary:
+        known = self._directory.known(key)
+        if known and known.due_for_check and self._checking.acquire(blocking=False):
+            # Should the Sentinels be out of reach, the primary that they last named is still the best guess.
+            with suppress(RedisAway):
+                try:
+                    known.checked_at = time.monotonic()
+                    self._directory.find(key)
+                finally:
+                    self._checking.release()
+        return self._directory.known(key) or self._directory.find(key)
+
+    @contextmanager
+    def session(self, key: str) -> Iterator[Session]:
+        primary = self._primary(key)
+        owner, pool = self._pools.get(primary.endpoint, (None, None))
+        if owner is not primary or pool is None:
+            pool = redis.ConnectionPool(**self._directory.pool_options(primary.endpoint, redis))
+            self._pools[primary.endpoint] = primary, pool
+
+        def lost() -> None:
+            self._directory.doubt(key)
+            pool.disconnect(inuse_connections=False)
+
+        try:
+            with classified():
+                link = pool.get_connection()
+        except PrimaryLost:
+            lost()
+            raise
+        try:
+            yield Session(link, lost)
+        finally:
+            pool.release(link)
 
     def run(self, name: str, keys: Sequence[str], *arguments: Argument) -> Any:
-        with _classified():
-            client, lua = self._client or self._open(), script(name)
-            try:
-                return client.execute_command("EVALSHA", lua.sha, len(keys), *keys, *arguments)
-            except exceptions.NoScriptError:
-                return client.execute_command("EVAL", lua.source, len(keys), *keys, *arguments)
+        with self.session(keys[0]) as session:
+            return session.run(name, keys, *arguments)
 
     def read(self, key: str, after: str | bytes, count: int, wait: float) -> StreamEntries:
-        """The entries of a stream that follow `after`, waiting up to `wait` seconds for the first."""
-        with _classified():
-            client = self._client or self._open()
-            return _entries(client.execute_command(*_read_command(key, after, count, wait)))
+        with self.session(key) as session:
+            return session.read(key, after, count, wait)
 
-    def info(self) -> dict[str, Any]:
-        """INFO of the server that the URL names."""
-        with _classified(), redis.Redis.from_url(self._url, **_OPTIONS) as client:
-            return cast(dict[str, Any], client.info())
+    def crowded(self, key: str) -> bool:
+        """Whether the server of this key has nearly used up its memory."""
+        return self._primary(key).crowded
+
+    def info(self, key: str) -> dict[str, Any]:
+        """INFO of the primary for this key."""
+        return self._directory.info(key)
 
     def close(self) -> None:
-        if self._client is not None:
-            self._client.close()
+        for _, pool in self._pools.values():
+            pool.disconnect()
+
+
+async def _call(link: Any, *command: Argument) -> Any:
+    await link.send_command(*command)
+    return await link.read_response()
 
 
 class AsyncConnection:
-    """For the event loop. It tries once more on a broken socket, which every script that routes use can bear."""
+    """For the event loop. It tries once more when the primary is lost, which every script that routes use can bear.
 
-    def __init__(self, url: str) -> None:
-        self._url = url
-        self._client: Any = None
-        self._opening = asyncio.Lock()
+    A durable write waits for so many `replicas`, or with None for those that the primary has had of late.
+    `disk_is_full` is the supervisor's word on the service's own Redis, which cannot speak for itself then.
+    """
 
-    async def _open(self) -> Any:
-        async with self._opening:
-            if self._client is None:
-                retry = redis.asyncio.retry.Retry(NoBackoff(), 1, supported_errors=(exceptions.ConnectionError,))
-                options: dict[str, Any] = _OPTIONS | {"retry": retry}
-                client: Any = redis.asyncio.Redis.from_url(self._url, **options)
-                if (await client.info("cluster")).get("cluster_enabled"):
-                    await client.aclose()
-                    client = redis.asyncio.RedisCluster.from_url(self._url, require_full_coverage=False, **options)
-                    await client.initialize()
-                self._client = client
-        return self._client
+    def __init__(self, url: str, replicas: int | None = 0, disk_is_full: Callable[[], bool] | None = None) -> None:
+        self._directory, self._replicas, self._disk_is_full = Directory(url), replicas, disk_is_full
+        self._pools: dict[Endpoint, tuple[Primary, Any]] = {}
+        self._searches: dict[object, asyncio.Future[Primary]] = {}
 
-    async def run(self, name: str, keys: Sequence[str], *arguments: Argument) -> Any:
-        with _classified():
-            client, lua = self._client or await self._open(), script(name)
+    def _search(self, key: str) -> "asyncio.Future[Primary]":
+        """One thread for each shard, however many requests wait for it."""
+        shard = self._directory.shard_name(key)
+        if (search := self._searches.get(shard)) is None or search.done():
+            search = self._searches[shard] = asyncio.get_running_loop().run_in_executor(None, self._directory.find, key)
+            search.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return search
+
+    async def _primary(self, key: str) -> Primary:
+        while (known := self._directory.known(key)) is None:
+            await asyncio.shield(self._search(key))
+        if known.due_for_check:
+            known.checked_at = time.monotonic()
+            self._search(key)
+        return known
+
+    async def _attempt(self, key: str, talk: Callable[[Any, Primary], Awaitable[Any]]) -> Any:
+        primary = await self._primary(key)
+        owner, pool = self._pools.get(primary.endpoint, (None, None))
+        if owner is not primary or pool is None:
+            retired, pool = (
+                pool,
+                redis.asyncio.ConnectionPool(**self._directory.pool_options(primary.endpoint, redis.asyncio)),
+            )
+            self._pools[primary.endpoint] = primary, pool
+            await _hang_up(retired)
+        try:
+            with classified():
+                link = await pool.get_connection()
+                try:
+                    return await talk(link, primary)
+                finally:
+                    await pool.release(link)
+        except PrimaryLost:
+            self._directory.doubt(key)
+            if self._pools.get(primary.endpoint) == (primary, pool):
+                del self._pools[primary.endpoint]
+            await _hang_up(pool)
+            raise
+
+    async def _converse(self, key: str, talk: Callable[[Any, Primary], Awaitable[Any]]) -> Any:
+        if not (self._disk_is_full and self._disk_is_full()):
+            with suppress(PrimaryLost):
+                return await self._attempt(key, talk)
+            if self._disk_is_full:
+                await asyncio.sleep(_INQUEST)
+        if self._disk_is_full and self._disk_is_full():
+            raise DiskFull("the disk of the data directory is full")
+        return await self._attempt(key, talk)
+
+    async def run(self, name: str, keys: Sequence[str], *arguments: Argument, durable: bool = False) -> Any:
+        """A `durable` script must write something even when it is repeated, or `WAIT` has nothing to wait for."""
+        lua = script(name)
+
+        async def talk(link: Any, primary: Primary) -> Any:
             try:
-                return await client.execute_command("EVALSHA", lua.sha, len(keys), *keys, *arguments)
-            except exceptions.NoScriptError:
-                return await client.execute_command("EVAL", lua.source, len(keys), *keys, *arguments)
+                reply = await _call(link, "EVALSHA", lua.sha, len(keys), *keys, *arguments)
+            except NoScriptError:
+                reply = await _call(link, "EVAL", lua.source, len(keys), *keys, *arguments)
+            wanted = durable and (primary.replicas if self._replicas is None else self._replicas)
+            if wanted and (reached := await _call(link, "WAIT", wanted, REPLICAS_PATIENCE_MS)) < wanted:
+                raise NotReplicated(f"{reached} of {wanted} replicas confirmed the write")
+            return reply
+
+        return await self._converse(keys[0], talk)
 
     async def wait(self, key: str, after: str | bytes, wait: float) -> None:
         """Return when the stream has an entry past `after`, or after `wait` seconds or `LONGEST_BLOCK`."""
-        with _classified():
-            client = self._client or await self._open()
-            await client.execute_command(*_read_command(key, after, 1, wait))
+        await self._converse(key, lambda link, _: _call(link, *_read_command(key, after, 1, wait)))
+
+    def crowded(self, key: str) -> bool:
+        """Whether the server of this key had nearly used up its memory when it was last checked."""
+        return (primary := self._directory.known(key)) is not None and primary.crowded
 
     async def close(self) -> None:
-        if self._client is not None:
-            await self._client.aclose()
+        for _, pool in self._pools.values():
+            await pool.disconnect()
+
+
+async def _hang_up(pool: Any) -> None:
+    if pool is not None:
+        with suppress(redis.RedisError, OSError):
+            await pool.disconnect(inuse_connections=False)

@@ -1,10 +1,11 @@
 """The routes' side of the store. It holds nothing that Redis lacks, beyond a cache that every use checks."""
 
 import asyncio
+import hashlib
 import secrets
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from service.feeder.definition import FeederDefinition, parse_definition
 from service.limits import MIB
 from service.settings import Settings
 from service.store.archive import Snapshot
-from service.store.connection import Argument, AsyncConnection, KeysDamaged
+from service.store.connection import Argument, AsyncConnection, KeysDamaged, RedisAway
 from service.store.layout import FLEET_KEYS, FORMAT, WEBHOOK_KEY, Entry, Keys, Lane, Stage, lane_for
 from service.store.records import Records
 
@@ -79,8 +80,8 @@ def failed(feeder_id: str, failure: bytes) -> UnreadableState:
 
 
 class FeederStore:
-    def __init__(self, settings: Settings, redis_url: str) -> None:
-        self._settings, self._redis = settings, AsyncConnection(redis_url)
+    def __init__(self, settings: Settings, redis_url: str, disk_is_full: Callable[[], bool] | None = None) -> None:
+        self._settings, self._redis = settings, AsyncConnection(redis_url, settings.redis_replicas, disk_is_full)
         self._definitions: dict[str, Declared] = {}
         self._waiting = 0
         self.closing = False
@@ -88,31 +89,36 @@ class FeederStore:
     async def close(self) -> None:
         await self._redis.close()
 
-    async def _run(self, script: str, feeder_id: str, *arguments: Argument) -> Any:
+    async def _run(self, script: str, feeder_id: str, *arguments: Argument, durable: bool = False) -> Any:
+        """A `durable` write, as all that are acknowledged must be, returns once Redis's replicas have it too."""
         try:
-            reply = await self._redis.run(script, Keys(feeder_id), *arguments)
+            reply = await self._redis.run(script, Keys(feeder_id), *arguments, durable=durable)
         except KeysDamaged as error:
             raise UnreadableState("state_damaged", f'the keys of feeder "{feeder_id}" are damaged: {error}') from None
         if reply is None:
             raise no_such_feeder(feeder_id)
         return reply
 
-    async def run(self, script: str, feeder_id: str, *arguments: Argument) -> Any:
+    async def run(self, script: str, feeder_id: str, *arguments: Argument, durable: bool = False) -> Any:
         """For the parts of the store that have files of their own."""
-        return await self._run(script, feeder_id, *arguments)
+        return await self._run(script, feeder_id, *arguments, durable=durable)
 
     async def hold_webhook(self, token: str, seconds: float) -> bool:
         """Take or renew the right to call the webhook. Zero seconds give it up."""
         return bool(await self._redis.run("courier", [WEBHOOK_KEY], token, round(1000 * seconds)))
 
-    async def _fleet(self, *arguments: Argument) -> Any:
-        return await self._redis.run("fleet", FLEET_KEYS, *arguments)
+    async def _fleet(self, *arguments: Argument, durable: bool = False) -> Any:
+        return await self._redis.run("fleet", FLEET_KEYS, *arguments, durable=durable)
+
+    async def require_writable(self, feeder_id: str | None = None) -> None:
+        """Raises `RedisAway` with the cause, unless Redis would store a pause."""
+        await self._redis.run("ready", Keys(feeder_id) if feeder_id else FLEET_KEYS)
 
     async def workers(self) -> list[str]:
-        return [worker.decode() for worker in await self._fleet("workers")]
+        return [worker.decode() for worker in await self._redis.run("roll", FLEET_KEYS, "workers")]
 
     async def ids(self) -> list[str]:
-        return sorted(name.decode() for name in (await self._fleet("feeders"))[::2])
+        return sorted(name.decode() for name in (await self._redis.run("roll", FLEET_KEYS, "feeders"))[::2])
 
     async def view(self, feeder_id: str, *fields: str, result: str = "") -> View:
         now, body, values = await self._run("read", feeder_id, result, "failure", *fields)
@@ -126,7 +132,8 @@ class FeederStore:
             try:
                 found[feeder_id] = await self.view(feeder_id, *fields, result=result)
             except NotFound:
-                await self._unregister(feeder_id)
+                with suppress(RedisAway):
+                    await self._unregister(feeder_id)
             except ServiceError as error:
                 found[feeder_id] = error
 
@@ -173,15 +180,17 @@ class FeederStore:
                 await self._admit(feeder_id, lane)
             if old is not None:
                 if old.definition == definition:
+                    # It may have been stored by a request that the replicas did not confirm.
+                    await self._run("confirm", feeder_id, durable=True)
                     break
                 if conflict := await asyncio.to_thread(definition.conflict_with, old.definition):
                     advice = "" if "reset" in conflict else "; add ?reset=true to start afresh"
                     raise Conflict("definition_conflict", conflict + advice)
                 expected = old.revision
             fields = (FORMAT, document, secrets.token_hex(8), lane, node_count(definition))
-            if await self._run("define", feeder_id, expected, int(old is None), *fields):
+            if await self._run("define", feeder_id, expected, int(old is None), *fields, durable=True):
                 break
-        await self._fleet("register", feeder_id, lane)
+        await self._fleet("register", feeder_id, lane, durable=True)
         return not expected
 
     async def _admit(self, feeder_id: str, lane: Lane) -> None:
@@ -201,22 +210,29 @@ class FeederStore:
         await self._fleet("register", feeder_id, lane or b"")
 
     async def delete(self, feeder_id: str) -> None:
-        deleted = await self._run("delete", feeder_id)
+        deleted = await self._run("delete", feeder_id, durable=True)
         self._definitions.pop(feeder_id, None)
         await self._unregister(feeder_id)
         if not deleted:
             raise no_such_feeder(feeder_id)
+        await self._settle(feeder_id, "deleted")
+
+    async def _settle(self, feeder_id: str, mark: str) -> None:
+        with suppress(RedisAway):
+            await self._run("settle", feeder_id, mark)
 
     async def append(self, feeder_id: str, declared: Declared, entry: bytes, samples: int) -> bool:
         """Log samples durably. False if they were decoded under a definition that no longer stands."""
         limit = self._settings.max_backlog_mib
-        outcome = await self._run("append", feeder_id, declared.revision, entry, samples, int(limit * MIB))
+        outcome = await self._run(
+            "append", feeder_id, declared.revision, entry, samples, int(limit * MIB), durable=True
+        )
         if outcome == b"full":
             raise BacklogFull(feeder_id, limit)
         return bool(outcome == b"stored")
 
     async def set_paused(self, feeder_id: str, paused: bool) -> None:
-        await self._run("pause", feeder_id, int(paused))
+        await self._run("pause", feeder_id, int(paused), durable=True)
 
     @contextmanager
     def _waiter(self) -> Iterator[None]:
@@ -232,6 +248,10 @@ class FeederStore:
     async def catch_up(self, feeder_id: str, stage: Stage, patience: float = FRESH_PATIENCE) -> None:
         """Return once `stage` covers everything that was acknowledged before the call."""
         deadline, target = time.monotonic() + patience, ""
+        # Looking is no write, and so works while Redis takes none.
+        view = await self.view(feeder_id, stage, "tail")
+        if view.number(stage) >= view.number("tail"):
+            return
         while True:
             reached, target, progress, failure = await self._run("ask", feeder_id, stage, target)
             if reached:
@@ -261,21 +281,29 @@ class FeederStore:
         return Snapshot(definition, paused == b"1", int(last_event or 0), state, history, encoded, entries, records)
 
     async def restore(self, feeder_id: str, snapshot: Snapshot, definition: FeederDefinition, *, replace: bool) -> None:
-        nodes = node_count(definition)
+        nodes, digest = node_count(definition), await asyncio.to_thread(_digest, snapshot)
         if feeder_id not in await self.ids():
             await self._admit(feeder_id, lane_for(nodes))
         arguments: list[Argument] = [int(replace), FORMAT, snapshot.definition, secrets.token_hex(8)]
         arguments += [lane_for(nodes), nodes, int(snapshot.paused), snapshot.last_event]
-        arguments += [snapshot.state or b"", snapshot.history or b"", len(snapshot.events)]
+        arguments += [snapshot.state or b"", snapshot.history or b"", digest, len(snapshot.events)]
         for event in snapshot.events:
             arguments += [orjson.loads(event)["id"], event]
         fields = list(snapshot.records.fields())
         arguments += [len(fields), *(part for field in fields for part in field)]
         for entry in snapshot.log:
             arguments += [entry.kind, entry.body, entry.samples]
-        if not await self._run("restore", feeder_id, *arguments):
+        if not await self._run("restore", feeder_id, *arguments, durable=True):
             raise Conflict("feeder_exists", f'feeder "{feeder_id}" exists; to overwrite it, ask to replace it')
-        await self._fleet("register", feeder_id, lane_for(nodes))
+        await self._fleet("register", feeder_id, lane_for(nodes), durable=True)
+        await self._settle(feeder_id, digest)
+
+
+def _digest(snapshot: Snapshot) -> str:
+    digest = hashlib.sha256(snapshot.definition)
+    for part in (snapshot.state or b"", *snapshot.events, *(entry.body for entry in snapshot.log)):
+        digest.update(part)
+    return digest.hexdigest()
 
 
 def node_count(definition: FeederDefinition) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
 
-from service.store.connection import Argument, Connection
+from service.store.connection import Argument, Connection, Session
 from service.store.layout import EVENTS_KEPT, FLEET_KEYS, Entry, Keys, Lane
 
 ENTRIES_PER_READ = 1024
@@ -15,7 +15,7 @@ PIECE_BYTES = 2**20
 
 
 class LeaseLost(Exception):
-    """The lease ran out, or the feeder was reset or deleted. Nothing was written."""
+    """The lease ran out, the feeder was reset or deleted, or the primary has changed. Nothing was written."""
 
 
 class Membership:
@@ -32,7 +32,7 @@ class Membership:
         return bytes(version)
 
     def feeders(self, lane: Lane) -> list[str]:
-        pairs = self._redis.run("fleet", FLEET_KEYS, "feeders")
+        pairs = self._redis.run("roll", FLEET_KEYS, "feeders")
         return [name.decode() for name, its in zip(pairs[::2], pairs[1::2], strict=True) if its.decode() == lane]
 
     def wait_for_change(self, version: bytes, wait: float) -> None:
@@ -55,10 +55,13 @@ class Checkpoint:
 
 
 class Lease:
-    """The right to write one feeder's state. Each acquisition has a new token, and every write checks it."""
+    """The right to write one feeder's state. Each acquisition has a new token, and every write checks it.
 
-    def __init__(self, redis: Connection, feeder_id: str, duration: float) -> None:
-        self._redis, self._keys, self._duration = redis, Keys(feeder_id), duration
+    The log is read in the `session` that took the lease, and so from the server that gave it.
+    """
+
+    def __init__(self, redis: Connection, session: Session, feeder_id: str, duration: float) -> None:
+        self._redis, self._session, self._keys, self._duration = redis, session, Keys(feeder_id), duration
         self._token = secrets.token_hex(12)
         self._milliseconds = round(1000 * duration)
         self._renewed = time.monotonic()
@@ -67,10 +70,10 @@ class Lease:
     def acquire(self, membership: Membership, lane: Lane) -> Checkpoint | None:
         """None while a live worker holds the feeder, or while there is no such feeder in this lane."""
         arguments = (membership.name, self._token, self._milliseconds, lane)
-        reply = self._redis.run("acquire", self._keys, *arguments, "")
+        reply = self._session.run("acquire", self._keys, *arguments, "")
         if reply[0] == b"held" and reply[1].decode() not in membership.workers:
             # The holder has left the roll. Should it be alive after all, the token fences it off.
-            reply = self._redis.run("acquire", self._keys, *arguments, reply[1])
+            reply = self._session.run("acquire", self._keys, *arguments, reply[1])
         if reply[0] != b"taken":
             return None
         _, pairs, state, history = reply
@@ -87,8 +90,8 @@ class Lease:
         self._redis.run("renew", self._keys, self._token, 0)
 
     def entries(self, after: int, wait: float) -> list[Entry]:
-        found = self._redis.read(self._keys.log, f"{after}-0", ENTRIES_PER_READ, wait)
-        return [Entry.parse(stream_id, fields.values()) for stream_id, fields in found]
+        found = self._session.read(self._keys.log, f"{after}-0", ENTRIES_PER_READ, wait)
+        return [Entry.parse(stream_id, fields[1::2]) for stream_id, fields in found]
 
     def commit(
         self,

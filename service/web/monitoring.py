@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from fastapi import APIRouter, Request, Response
@@ -10,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from service.errors import ServiceError
-from service.store.connection import RedisAway
+from service.store.failures import NotReplicated, RedisAway
 from service.store.feeders import View
 from service.web.bodies import json_response
 from service.web.guard import caller_of, permitted, store_of
@@ -96,7 +97,9 @@ async def check_health() -> Response:
 @router.get("/readyz", response_model=Health, responses=documented(503))
 async def check_readiness(request: Request) -> Response:
     """200 once Redis answers."""
-    await store_of(request).workers()
+    # Without replicas Redis still answers reads, which a load balancer must go on sending.
+    with suppress(NotReplicated):
+        await store_of(request).require_writable()
     return json_response({"status": "ok"})
 
 

@@ -12,7 +12,15 @@ from starlette.routing import Match
 
 from service.errors import Invalid, Malformed, ServiceError
 from service.feeder.parsing import quoted
-from service.store.connection import KeysDamaged, RedisAway, RedisFull
+from service.store.failures import (
+    CannotPersist,
+    DiskFull,
+    KeysDamaged,
+    NotReplicated,
+    RedisAway,
+    RedisForbids,
+    RedisFull,
+)
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_AFTER = 1
@@ -44,6 +52,17 @@ def as_refusal(error: Exception) -> ServiceError:
             return error
         case RedisFull():
             return ServiceError(503, "store_full", "Redis is out of memory; try again shortly")
+        case DiskFull():
+            return ServiceError(
+                503, "disk_full", "Redis's disk is full; the service goes on by itself once it has room"
+            )
+        case CannotPersist():
+            detail = "Redis takes no writes, since it cannot write to its disk; is the disk full? Redis's log says why"
+            return ServiceError(503, "store_unwritable", detail)
+        case NotReplicated():
+            return ServiceError(503, "not_replicated", "too few of Redis's replicas answer; send this again shortly")
+        case RedisForbids():
+            return ServiceError(503, "store_forbids", f"Redis refuses the service's user: {error}")
         case RedisAway() | KeysDamaged():
             # The cause would name Redis's address. The workers log it.
             return ServiceError(503, "unavailable", "Redis does not answer; try again shortly")

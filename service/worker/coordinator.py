@@ -5,7 +5,8 @@ import time
 from contextlib import suppress
 
 from service.settings import Settings
-from service.store.connection import Connection, KeysDamaged, RedisAway
+from service.store.connection import Connection
+from service.store.failures import CannotPersist, DiskFull, KeysDamaged, NotReplicated, RedisAway, RedisForbids
 from service.store.layout import Lane
 from service.store.lease import Membership
 from service.worker.assignment import owner
@@ -16,6 +17,12 @@ from service.worker.runner import Runner, Workshop
 log = logging.getLogger(__name__)
 
 RETRY_AFTER = 0.1
+_TROUBLES: dict[type, str] = {
+    DiskFull: "disk is full",
+    CannotPersist: "Redis cannot write to its disk",
+    NotReplicated: "Redis has too few replicas",
+    RedisForbids: "Redis refuses the service's user",
+}
 
 
 class Coordinator:
@@ -35,19 +42,19 @@ class Coordinator:
         self._shop.closing = True
 
     def run(self) -> None:
-        shop, away = self._shop, False
+        shop, away = self._shop, ""
         while not shop.closing:
             try:
                 self._beat()
             except (RedisAway, KeysDamaged) as error:
-                if not away:
-                    log.warning("Redis is away", extra={"cause": str(error)})
-                away, self._version = True, None
+                if away != (message := _TROUBLES.get(type(error), "Redis is away")):
+                    log.warning(message, extra={"cause": str(error)})
+                away, self._version = message, None
                 time.sleep(RETRY_AFTER)
             else:
                 if away:
                     log.info("Redis is back")
-                away = False
+                away = ""
         for runner in (*self._runners.values(), *self._leaving):
             runner.join()
         shop.rounds.close()

@@ -10,8 +10,8 @@ from service.errors import ServiceError, UnreadableState
 from service.feeder.containment import EstimatorRaised
 from service.limits import MIB
 from service.settings import Settings
-from service.store.connection import Connection, KeysDamaged, RedisAway
-from service.store.layout import Lane
+from service.store.connection import Connection, KeysDamaged, RedisAway, Session
+from service.store.layout import Keys, Lane
 from service.store.lease import Lease, LeaseLost, Membership
 from service.worker.pacing import Pace
 from service.worker.rounds import Rounds
@@ -58,7 +58,8 @@ class Runner(threading.Thread):
         pause = FIRST_PAUSE
         while self._wanted:
             try:
-                self._hold()
+                with self._shop.redis.session(Keys(self._feeder_id).log) as session:
+                    self._hold(session)
             except LeaseLost:
                 log.debug("lease lost", extra={"feeder": self._feeder_id})
                 pause = FIRST_PAUSE
@@ -73,9 +74,9 @@ class Runner(threading.Thread):
             pause = min(2 * pause, LONGEST_PAUSE)
         log.info("feeder let go", extra={"feeder": self._feeder_id})
 
-    def _hold(self) -> None:
+    def _hold(self, session: Session) -> None:
         shop = self._shop
-        lease = Lease(shop.redis, self._feeder_id, shop.settings.lease_seconds)
+        lease = Lease(shop.redis, session, self._feeder_id, shop.settings.lease_seconds)
         if (checkpoint := lease.acquire(shop.membership, shop.lane)) is None:
             return
         self._lease, tenure = lease, None

@@ -4,7 +4,7 @@ import pytest
 
 from service.access import Tokens
 from service.settings import CannotStart, load_settings, unknown_variables
-from service.store.connection import without_secrets
+from service.store.address import without_secrets
 
 GRANT = '[[tokens]]\nname = "büro"\ntoken = "s3cret"\nrole = "operator"\n'
 

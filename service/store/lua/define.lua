@@ -1,6 +1,10 @@
 #!lua
 -- Creates, resets or changes a feeder, if it is still at the revision that the caller examined.
 local expected, afresh, format, definition, revision, lane, nodes = unpack(ARGV)
+if redis.call('HGET', meta, 'revision') == revision then
+  -- This is a repeat, after an answer was lost.
+  return redis.call('HSET', meta, 'revision', revision) + 1
+end
 if (redis.call('HGET', meta, 'revision') or '') ~= expected then return 0 end
 if afresh == '1' then
   -- A client that follows events by id, and an operator who paused probing, both outlast a reset.

@@ -14,23 +14,17 @@ local actions = {}
 function actions.register(feeder, lane, limit)
   local known = redis.call('HGET', feeders, feeder)
   if not known and limit and redis.call('HLEN', feeders) >= tonumber(limit) then return 0 end
-  if known ~= lane then
-    redis.call('HSET', feeders, feeder, lane)
-    ring(1)
-  end
+  redis.call('HSET', feeders, feeder, lane)
+  if known ~= lane then ring(1) end
   return 1
 end
 
 function actions.unregister(feeder) return ring(redis.call('HDEL', feeders, feeder)) end
 
-function actions.feeders() return redis.call('HGETALL', feeders) end
-
-function actions.workers() return redis.call('ZRANGE', workers, now, '+inf', 'BYSCORE') end
-
 function actions.heartbeat(worker, duration)
   ring(redis.call('ZREMRANGEBYSCORE', workers, '-inf', now) + redis.call('ZADD', workers, now + duration, worker))
   local last = redis.call('XREVRANGE', changes, '+', '-', 'COUNT', 1)[1]
-  return {last and last[1] or '0', actions.workers()}
+  return {last and last[1] or '0', redis.call('ZRANGE', workers, 0, -1)}
 end
 
 function actions.leave(worker) return ring(redis.call('ZREM', workers, worker)) end

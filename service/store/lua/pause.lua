@@ -1,8 +1,7 @@
 #!lua flags=allow-oom
 -- An operator can stop probing even while Redis is full.
 if missing() then return false end
-if number('paused') ~= tonumber(ARGV[1]) then
-  redis.call('HSET', meta, 'paused', ARGV[1])
-  append(ARGV[1] == '1' and 'pause' or 'resume', '', 0)
-end
+local changed = number('paused') ~= tonumber(ARGV[1])
+redis.call('HSET', meta, 'paused', ARGV[1])
+if changed then append(ARGV[1] == '1' and 'pause' or 'resume', '', 0) end
 return 1

@@ -16,7 +16,15 @@ local function now() return math.floor(microseconds() / 1000) end
 
 local function missing() return redis.call('HEXISTS', meta, 'revision') == 0 end
 
-local function holds(token) return redis.call('HGET', meta, 'lease') == token and number('lease_until') > now() end
+-- A server takes a new replication id when it is promoted or restarted, and may then lack what a worker has read from
+-- the log or written. So a lease holds only under the id that it was given under.
+local function in_this_history(token)
+  return token .. ':' .. (redis.call('INFO', 'replication'):match('master_replid:(%x+)') or '')
+end
+
+local function holds(token)
+  return redis.call('HGET', meta, 'lease') == in_this_history(token) and number('lease_until') > now()
+end
 
 local function announce()
   redis.call('HSET', meta, 'progress', redis.call('XADD', progress, 'MAXLEN', 1, '*', 'moved', 1))

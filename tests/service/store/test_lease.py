@@ -2,6 +2,7 @@
 
 import random
 import uuid
+from contextlib import ExitStack
 
 import pytest
 
@@ -16,7 +17,7 @@ class Bench:
 
     def __init__(self, server):
         self.client, self.redis, self.name = server.client, Connection(server.url), uuid.uuid4().hex
-        self.keys = Keys(self.name)
+        self.keys, self.sessions = Keys(self.name), ExitStack()
         self.redis.run("define", self.keys, "", 1, FORMAT, "{}", "first", "small", 1)
         for body in "abc":
             self.redis.run("append", self.keys, "first", body, 1, 1000)
@@ -25,11 +26,13 @@ class Bench:
             worker.heartbeat()
 
     def take(self, worker, duration=600):
-        lease = Lease(self.redis, self.name, duration)
+        lease = Lease(self.redis, self.sessions.enter_context(self.redis.session(self.keys.log)), self.name, duration)
         return lease, lease.acquire(worker, "small")
 
     def everything(self):
-        return [self.client.dump(key) for key in self.keys]
+        # A hash's dump changes order as Redis rehashes it.
+        client = self.client
+        return [client.hgetall(key) if client.type(key) == b"hash" else client.dump(key) for key in self.keys]
 
     def assert_fenced(self, lease):
         before = self.everything()
@@ -45,7 +48,9 @@ class Bench:
 
 @pytest.fixture
 def bench(server):
-    return Bench(server)
+    bench = Bench(server)
+    with bench.sessions:
+        yield bench
 
 
 def test_a_commit_stores_the_state_and_trims_the_log_through_its_position(bench):
@@ -60,11 +65,11 @@ def test_a_commit_stores_the_state_and_trims_the_log_through_its_position(bench)
 
 def test_a_large_state_arrives_whole_whatever_draft_a_dead_worker_left(bench):
     lease, found = bench.take(bench.ann)
-    bench.client.set(bench.keys[-1], bytes(4 * PIECE_BYTES))
+    bench.client.set(bench.keys[6], bytes(4 * PIECE_BYTES))
     state = random.Random(1).randbytes(2 * PIECE_BYTES + 5)
     lease.commit({}, state=state, position=found.number("head"))
     assert bench.take(bench.ann)[1].state == state
-    assert not bench.client.exists(bench.keys[-1])
+    assert not bench.client.exists(bench.keys[6])
 
 
 def test_a_live_worker_keeps_its_feeder_until_it_lets_go(bench):
@@ -94,6 +99,7 @@ def test_a_worker_that_has_left_the_roll_is_fenced_off_without_waiting(bench):
 def test_a_deleted_feeder_cannot_be_written_back(bench):
     lease, _ = bench.take(bench.ann)
     bench.redis.run("delete", bench.keys)
+    bench.redis.run("settle", bench.keys, "deleted")
     bench.assert_fenced(lease)
     assert bench.everything() == [None] * len(bench.keys)
 
