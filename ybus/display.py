@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from itertools import zip_longest
 from math import floor, log10
 from typing import Any
 
 import numpy as np
 from rich.cells import cell_len
 
-from ybus.client import Event, Line, Meter, Meters, Setpoints, Topology
+from ybus.client import Equipment, Event, Line, Meter, Meters, Setpoints, Topology
 from ybus.client.replies import Channel
 from ybus.textfiles.decoding import printable
 
 _ABSENT = "-"
+_MOST_NAMES = 8
+# Past this, a table keeps to the lines that say more than their records do.
+_MOST_LINES = 500
 _PER_UNIT_SETPOINT = {"v": "v (pu)", "p": "p (pu)", "q": "q (pu)"}
 _SI_SETPOINT = {"v": "v (pu)", "p_mw": "p (MW)", "q_mvar": "q (Mvar)"}
 
@@ -65,23 +67,29 @@ def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
 def verdict(topology: Topology) -> str:
     lines = [f"{topology.status}, expected error {percent(topology.expected_error)}"]
     lines += [f"problem ({problem.code}): {problem.detail}" for problem in topology.problems]
+    if topology.dead_buses:
+        lines.append(f"without supply: {_some_of(topology.dead_buses)}")
     return "\n".join(map(printable, lines))
 
 
 def lines_table(topology: Topology) -> str:
-    """A row for each line, or for each phase of one with its self-impedance. In ohms if the feeder is in SI."""
+    """The lines, sections and equipment. A line of several phases has a row for each, with its self-impedance."""
     ohms = any(getattr(line, "r_ohm", None) is not None for line in topology.lines)
-    unit = "ohm" if ohms else "pu"
-    headings = ["from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty"]
-    rows = [(*row, *_record_cells(line)) for line in topology.lines for row in _line_rows(line, ohms)]
-    rows += (row for series in getattr(topology, "series", ()) for row in _series_rows(series, ohms))
-    if any(getattr(line, "record", None) for line in topology.lines):
-        headings += ["from record", "record"]
-    if named := any(has_own_id(line.id, line.from_bus, line.to_bus) for line in topology.lines):
-        ids = [line.id or _ABSENT for line in topology.lines for _ in _line_rows(line, ohms)]
-        headings, rows = ["line", *headings], [(name, *row) for name, row in zip_longest(ids, rows, fillvalue=_ABSENT)]
-    impedances = table(headings, (row[: len(headings)] for row in rows), text_columns=3 + named)
-    return "\n\n".join([impedances, *_charging_table(topology, ohms)])
+    lines = topology.lines if len(topology.lines) <= _MOST_LINES else list(filter(_telling, topology.lines))
+    unit, sections = "ohm" if ohms else "pu", getattr(topology, "series", ())
+    headings = ["line", "from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty", "from record", "record"]
+    rows = [row for line in lines for row in _line_rows(line, ohms)]
+    rows += (row for series in sections for row in _series_rows(series, ohms))
+    named = any(has_own_id(line.id, line.from_bus, line.to_bus) for line in lines)
+    recorded = any(getattr(line, "record", None) for line in lines) or any(each.get("record") for each in sections)
+    shown = slice(0 if named else 1, None if recorded else -2)
+    parts = [table(headings[shown], (row[shown] for row in rows), text_columns=3 + named)]
+    if hidden := len(topology.lines) - len(lines):
+        parts.append(f"{hidden:,} more lines are closed and were not measured singly; --json lists them")
+    if topology.equipment:
+        headings = ["equipment", "kind", "at", "position", "range", "on record"]
+        parts.append(table(headings, map(_equipment_row, topology.equipment), text_columns=3))
+    return "\n\n".join([*parts, *_charging_table(topology, ohms)])
 
 
 def meters_text(reply: Meters) -> str:
@@ -116,13 +124,18 @@ def what_happened(event: Event) -> str:
     subject = event.meter or event.bus or ""
     if event.from_bus is not None and event.to_bus is not None:
         subject = line_name(event.element, event.from_bus, event.to_bus)
+    elif event.element is not None:
+        subject = line_name(event.element, subject, subject)
     if candidates := getattr(event, "candidates", None):
         subject = "one of " + ", ".join(line_name(x.get("element"), x["from"], x["to"]) for x in candidates)
-    return ": ".join(filter(None, [event.kind.replace("_", " "), subject, event.detail]))
+    dead = event.dead_buses and f"supply lost at {_some_of(event.dead_buses)}"
+    return ": ".join(filter(None, [event.kind.replace("_", " "), subject, _movement(event), event.detail, dead or ""]))
 
 
 def line_name(line_id: str | None, start: str, end: str) -> str:
-    return f"{line_id} ({start} – {end})" if has_own_id(line_id, start, end) else f"{start} – {end}"
+    """A capacitor's two ends are one bus."""
+    place = start if start == end else f"{start} – {end}"
+    return f"{line_id} ({place})" if has_own_id(line_id, start, end) else place
 
 
 def event_text(event: Event) -> str:
@@ -132,6 +145,30 @@ def event_text(event: Event) -> str:
 def has_own_id(line_id: str | None, start: str, end: str) -> bool:
     """Whether it says more than the line's ends."""
     return line_id not in (None, "", f"{start}-{end}")
+
+
+def _some_of(buses: Sequence[str]) -> str:
+    others = len(buses) - _MOST_NAMES
+    return ", ".join(buses[:_MOST_NAMES]) + (f" and {others:,} more" if others > 0 else "")
+
+
+def _movement(event: Event) -> str:
+    count = abs(event.steps or 1)
+    steps = f"{count} step{'s' * (count > 1)}"
+    if event.on is not None:
+        return f"{steps} " * (count > 1) + ("on" if event.on else "off")
+    return f"{steps} {'up' if event.steps > 0 else 'down'}" if event.steps else ""
+
+
+def _telling(line: Line) -> bool:
+    return line.state != "closed" or line.kind != "line" or getattr(line, "determined", True)
+
+
+def _equipment_row(each: Equipment) -> tuple[str, ...]:
+    measured = " (not measured)" if each.position_std is None else f" ± {_figure(each.position_std)}"
+    recorded = _ABSENT if each.recorded is None else str(each.recorded)
+    at, extent = " – ".join(each.buses), f"{each.lowest} to {each.highest}"
+    return each.id, each.kind, at, f"{each.position}{measured}", extent, recorded
 
 
 def _charging_table(topology: Topology, ohms: bool) -> list[str]:
@@ -178,12 +215,15 @@ def _figure(value: float | None, scale: float = 1, digits: int = 2) -> str:
 
 
 def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:
-    return _impedance_rows(line.from_bus, line.to_bus, line.state, line.document(), ohms)
+    values, state = line.document(), line.state + " (assumed)" * line.assumed
+    rows = _impedance_rows(line.from_bus, line.to_bus, state, values, ohms)
+    return [(line.id or _ABSENT, *row, *_record_cells(values)) for row in rows]
 
 
 def _series_rows(series: Mapping[str, Any], ohms: bool) -> list[tuple[str, ...]]:
-    rows = _impedance_rows(series["buses"][0], series["buses"][-1], "sum in series", series, ohms)
-    return [(*row, _ABSENT, _ABSENT) for row in rows]
+    state = "sum in series" + " (not measured)" * (not series.get("determined", True))
+    rows = _impedance_rows(series["buses"][0], series["buses"][-1], state, series, ohms)
+    return [(_ABSENT, *row, *_record_cells(series)) for row in rows]
 
 
 def _impedance_rows(start: str, end: str, state: str, values: Mapping[str, Any], ohms: bool) -> list[tuple[str, ...]]:
@@ -192,16 +232,19 @@ def _impedance_rows(start: str, end: str, state: str, values: Mapping[str, Any],
         return [(start, end, state, _ABSENT, _ABSENT, _ABSENT)]
     size, spread = np.hypot(r, x), np.hypot(r_std or 0, x_std or 0)
     relative = float(np.linalg.norm(spread) / np.linalg.norm(size)) if np.any(size) and np.any(spread) else None
-    phases = [f" ({phase})" for phase in values.get("phases") or ""] or [""] * len(np.atleast_2d(r))
+    phases = [f" ({phase})" for phase in values.get("phases") or ""]
+    if len(phases) != (count := len(np.atleast_2d(r))):
+        # A transformer's rows are its coils, which need not be its phases.
+        phases = [""] * count
     return [
         (start, end + phase, state, f"{r_self:.4g}", f"{x_self:.4g}", percent(relative))
         for phase, r_self, x_self in zip(phases, np.atleast_2d(r).diagonal(), np.atleast_2d(x).diagonal(), strict=True)
     ]
 
 
-def _record_cells(line: Line) -> tuple[str, str]:
-    record = getattr(line, "record", None)
-    if not record or record["deviation"] is None or line.state == "open":
+def _record_cells(values: Mapping[str, Any]) -> tuple[str, str]:
+    record = values.get("record")
+    if not record or record["deviation"] is None or values.get("state") == "open":
         return _ABSENT, _ABSENT
     if record["outside_tolerance"]:
         return percent(record["deviation"]), "out of tolerance"

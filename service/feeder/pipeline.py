@@ -15,7 +15,7 @@ from estimator import Estimator
 from estimator.arrays import ComplexArray, RealArray
 from estimator.results import Event, Problem
 from service.errors import Conflict, Invalid, ServiceError
-from service.feeder import archive, reporting
+from service.feeder import archive, matrices, reporting
 from service.feeder.containment import EstimatorRaised, Failures, update_contained
 from service.feeder.definition import FeederDefinition, validate_definition
 from service.feeder.entries import Batch
@@ -95,7 +95,7 @@ class Pipeline:
         return self._feed(self._joiner.redefine(definition.channels, definition.wait))
 
     def admittance(self) -> Reply:
-        return reporting.admittance(self.definition, self.estimator.estimate()) | self._progress()
+        return matrices.admittance(self.definition, self.estimator.estimate()) | self._progress()
 
     def topology(self) -> Reply:
         problems = self._failures.problems(self.t) + self._joining_problems()
@@ -105,8 +105,9 @@ class Pipeline:
         estimate, last_seen = self.estimator.estimate(), health.last_seen(self._joiner)
         return reporting.meters(self.definition, estimate, self._joining_problems(), last_seen) | self._progress()
 
-    def state(self) -> Reply:
-        return reporting.state(self.definition, self.estimator.information()) | self._progress()
+    def state(self, form: matrices.Form | None = None) -> Reply:
+        information, point = self.estimator.information(), self.estimator.operating_point()
+        return matrices.state(self.definition, information, point, form) | self._progress()
 
     def counters(self) -> Reply:
         """All but `backlog`, which only the log knows."""

@@ -14,6 +14,8 @@ from estimator.results import EventKind, LineState, Status
 Reply = dict[str, Any]
 Matrix = list[list[float]]
 LineValue = float | Matrix | None
+LineKind = Literal["line", "switch", "transformer", "regulator"]
+ElementKind = Literal[LineKind, "capacitor"]
 
 _T = 1767225600.0
 
@@ -106,6 +108,34 @@ class Admittance(_Progress):
     b_siemens: Matrix | None = None
 
 
+class _Places(_Message):
+    """Lists of one length, with an item for each entry that is not zero, by row and then column."""
+
+    row: list[int] = Field(description="From 0.")
+    column: list[int]
+
+
+class AdmittanceEntries(_Places):
+    g: list[float]
+    b: list[float]
+    g_siemens: list[float] | None = None
+    b_siemens: list[float] | None = None
+
+
+class SparseAdmittance(_Progress):
+    """The entries of Ŷ that are not zero. It is the only form past 500 nodes."""
+
+    model_config = _example(
+        nodes=["substation", "school"],
+        entries={"row": [0, 0, 1, 1], "column": [0, 1, 0, 1], "g": [26, -26, -26, 26], "b": [-13.2, 13.2, 13.2, -13.2]},
+        samples=900,
+        t=_T,
+    )
+
+    nodes: list[str]
+    entries: AdmittanceEntries
+
+
 class Problem(_Message):
     code: str
     bus: str | None = Field(description="Set only where one bus is to blame.")
@@ -154,7 +184,8 @@ class Ends(_Message):
 
 class Candidate(Ends):
     name: str | None = Field(None, description="Present if the definition gives one.")
-    element: str | None = Field(None, description="The line's id.")
+    element: str | None = Field(None, description="Its id.")
+    kind: ElementKind | None = Field(None, description="A capacitor has its bus as both `from` and `to`.")
 
 
 class Record(_Impedance):
@@ -172,15 +203,37 @@ class Line(_UncertainImpedance, _UncertainAdmittance, Ends):
     phases: str | None
     state: LineState
     determined: bool = Field(description="False if the meters cannot tell its value, which is then its record or null.")
+    assumed: bool = Field(False, description="Its state is the one on record, which no sample has proved or refuted.")
+    kind: LineKind = Field("line", description="A `regulator` is a transformer with a tap changer.")
     charging: Charging | None = Field(None, description="Null unless a meter `through` the line tells it.")
     record: Record | None
 
 
 class Series(_UncertainImpedance):
-    """The summed impedance of lines in series through junctions with no voltage meter."""
+    """A section: the path between two neighbouring voltage meters, of whose lines only the sum can be seen."""
 
     buses: list[str]
+    lines: list[str] = Field([], description="The ids of what lies along it.")
     phases: str | None
+    determined: bool = Field(True, description="False if the meters cannot tell its value, which is then its record.")
+    record: Record | None = None
+
+
+class Equipment(_Message):
+    """The present state of a tap changer or a capacitor."""
+
+    id: str
+    kind: Literal["tap", "capacitor"]
+    buses: list[str]
+    position: int = Field(description="A tap's position, or how many of a capacitor's steps are on.")
+    position_std: float | None = Field(description="In steps. Null if the samples say nothing of it.")
+    recorded: int | None = Field(description="The position on record.")
+    lowest: int
+    highest: int
+    ratio: float | None = Field(None, description="What a tap multiplies its winding's turns by.")
+    on: bool | None = Field(None, description="Whether any of a capacitor's steps is on.")
+    q: float | None = Field(None, description="What those steps give at the base voltage, per unit.")
+    q_mvar: float | None = None
 
 
 class Topology(_Progress):
@@ -201,8 +254,10 @@ class Topology(_Progress):
     status: Status = Field(description="`settled`: every live line's state is known, and the residuals are noise.")
     problems: list[Problem]
     expected_error: float | None = Field(description="The RMS of ‖Ŷ − Y‖ / ‖Y‖, or null while it cannot be told.")
-    lines: list[Line]
+    lines: list[Line] = Field(description="Lines, switches and two-winding transformers.")
+    total_lines: int | None = Field(None, description="With a filter or a page: how many lines pass the filters.")
     series: list[Series]
+    equipment: list[Equipment] = []
     dead_buses: list[str] = Field([], description="The buses that have lost their supply.")
 
 
@@ -221,15 +276,18 @@ class Event(_Message):
     kind: Literal[EventKind, "meter_silent", "meter_back"]
     t: float = Field(description="When it happened.")
     detected_t: float = Field(description="The time of the sample that proved it.")
-    element: str | None = Field(None, description="The line's id.")
+    element: str | None = Field(None, description="The id of the line, switch, transformer or capacitor.")
     from_bus: str | None = Field(None, alias="from")
     to_bus: str | None = Field(None, alias="to")
     before: LineValues | None = None
     after: LineValues | None = None
+    steps: int | None = Field(None, description="A tap's, positive if they raise the voltage; or a capacitor's.")
+    on: bool | None = Field(None, description="Whether those steps of a capacitor were switched on.")
+    dead_buses: list[str] | None = Field(None, description="Present if buses have lost their supply by it.")
     meter: str | None = Field(None, description="For the kinds that begin with `meter_`.")
-    bus: str | None = Field(None, description="The meter's bus.")
+    bus: str | None = Field(None, description="The meter's or the capacitor's bus.")
     detail: str | None = Field(None, description="What is wrong with the meter.")
-    candidates: list[Candidate] | None = Field(None, description="The lines that an unlocated change fits equally.")
+    candidates: list[Candidate] | None = Field(None, description="The elements that an unlocated change fits equally.")
     name: str | None = Field(None, description="The name that its line or meter had, if any.")
     acknowledged: Acknowledgement | None = Field(None, description="Present once somebody has acknowledged it.")
 
@@ -353,8 +411,26 @@ class Square(_Message):
     im: Matrix | None
 
 
+class Entries(_Places, Vector):
+    """A matrix in sparse form."""
+
+
+class Voltages(_Message):
+    """Each node's voltage at the newest sample that passed, per unit, with angles against the slack's."""
+
+    t: float
+    suspect: bool = Field(description="Later samples await judgement.")
+    nodes: list[str]
+    mag: list[float | None]
+    deg: list[float | None]
+    std: list[float | None] | None = Field(description="The RMS of |v̂ − v|.")
+    inferred: list[bool] = Field(description="No meter gave it.")
+    mag_volts: list[float | None] | None = Field(None, description="For an `si` feeder: line to neutral.")
+    std_volts: list[float | None] | None = None
+
+
 class State(_Progress):
-    """The parameter vector x̂, and its information matrix Z⁻¹ or, past 1,000 parameters, the compact factor."""
+    """The parameter vector x̂, its information matrix Z⁻¹ or past 1,000 parameters its factor, and the voltages."""
 
     model_config = _example(
         method="ml",
@@ -369,8 +445,11 @@ class State(_Progress):
     method: Literal["ml", "rls"]
     names: list[str]
     x: Vector
-    information: Square | None
+    information: Square | None = Field(description="Null in the sparse form.")
     factor: Square | None
+    information_entries: Entries | None = Field(None, description="In the sparse form.")
+    factor_entries: Entries | None = None
+    voltages: Voltages | None = Field(None, description="Null until there is an estimate.")
 
 
 class Counters(_Progress):

@@ -10,31 +10,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
+from estimator.network import Capacitor, Line, Network, Transformer
+from estimator.network.primitives import primitive
 from estimator.results import (
+    EquipmentState,
     Estimate,
     Event,
-    Information,
     LineEstimate,
     Measured,
     MeterEstimate,
     Problem,
+    RecordCheck,
     SeriesEstimate,
 )
 from service.feeder.definition import FeederDefinition
-from service.feeder.replies import Reply
+from service.feeder.replies import ElementKind, Reply
 
 if TYPE_CHECKING:
     from estimator.design import Plan
-
-
-def admittance(definition: FeederDefinition, estimate: Estimate) -> Reply:
-    nodes, y = definition.network().nodes, estimate.admittance
-    reply: Reply = {"nodes": [f"{bus}.{phase}" if phase else bus for bus, phase in nodes]}
-    reply |= {"g": _plain(y.real), "b": _plain(y.imag)}
-    if si := definition.si:
-        siemens = np.outer([si.amps(bus) for bus, _ in nodes], [1 / si.volts(bus) for bus, _ in nodes])
-        reply |= {"g_siemens": _plain(y.real * siemens), "b_siemens": _plain(y.imag * siemens)}
-    return reply
 
 
 def topology(definition: FeederDefinition, estimate: Estimate, sample_problems: Sequence[Problem]) -> Reply:
@@ -44,6 +37,7 @@ def topology(definition: FeederDefinition, estimate: Estimate, sample_problems: 
         "expected_error": _number(estimate.expected_error),
         "lines": [_line(definition, line) for line in estimate.lines],
         "series": [_series(definition, series) for series in estimate.series],
+        "equipment": [_equipment(definition, state) for state in estimate.equipment],
         "dead_buses": list(estimate.dead_buses),
     }
 
@@ -76,9 +70,17 @@ def event(definition: FeederDefinition, change: Event) -> Reply:
     if change.meter is not None:
         bus = next(meter.bus for meter in definition.channels.meters if meter.id == change.meter)
         return with_meter_name(definition, reply | {"meter": change.meter, "bus": bus, "detail": change.detail})
+    reply |= _operation(change)
+    network = definition.network()
+    element = network.elements.get(change.element or "")
+    if isinstance(element, Capacitor):
+        return reply | {"element": element.id, "bus": element.bus}
+    if isinstance(element, Transformer) and change.kind == "tap_changed":
+        return reply | _element(definition, element.id, element.windings[0].bus, element.windings[1].bus)
     if change.from_bus is None or change.to_bus is None:
-        candidates = zip_longest(change.candidates, change.candidate_elements)
-        return reply | {"candidates": [_element(definition, element, *ends) for ends, element in candidates]}
+        pairs = zip_longest(change.candidates, change.candidate_elements)
+        candidates = [_element(definition, name, *ends) for ends, name in pairs]
+        return reply | {"candidates": [each | {"kind": _kind(network, each["element"])} for each in candidates]}
     reply |= _element(definition, change.element, change.from_bus, change.to_bus)
     ohms = _ohms(definition, reply["from"])
     return reply | {"before": _line_value(change.before, ohms), "after": _line_value(change.after, ohms)}
@@ -86,16 +88,6 @@ def event(definition: FeederDefinition, change: Event) -> Reply:
 
 def with_meter_name(definition: FeederDefinition, event: Reply) -> Reply:
     return event | _named(definition.meter_names, event["meter"])
-
-
-def state(definition: FeederDefinition, information: Information) -> Reply:
-    return {
-        "method": definition.method,
-        "names": list(information.names),
-        "x": _parts(information.x),
-        "information": _parts(information.matrix),
-        "factor": _parts(information.factor),
-    }
 
 
 def setpoints_reply(definition: FeederDefinition, plan: "Plan", round: int | None, t: float | None) -> Reply:
@@ -129,35 +121,111 @@ def _element(definition: FeederDefinition, line_id: str | None, start: str, end:
     return {"element": line_id, **_named(definition.line_names, line_id), "from": start, "to": end}
 
 
+def _operation(change: Event) -> Reply:
+    reply: Reply = {"dead_buses": list(change.dead_buses)} if change.dead_buses else {}
+    if change.steps is not None:
+        reply["steps"] = int(change.steps)
+    if change.on is not None:
+        reply["on"] = bool(change.on)
+    return reply
+
+
 def _named(names: Mapping[str, str], key: str) -> Reply:
     return {"name": names[key]} if key in names else {}
 
 
 def _line(definition: FeederDefinition, line: LineEstimate) -> Reply:
     line_id = _element(definition, line.id, line.from_bus, line.to_bus)["element"]
-    declared, ohms = definition.network().line_by_id.get(line_id), _ohms(definition, line.from_bus)
+    network, ohms = definition.network(), _ohms(definition, line.from_bus)
     reply: Reply = {"id": line_id, "from": line.from_bus, "to": line.to_bus, "phases": line.phases or None}
     reply |= _named(definition.line_names, line_id)
     reply |= {"state": line.state, "determined": bool(line.determined)}
+    reply |= {"assumed": bool(line.assumed), "kind": _kind(network, line_id)}
     reply |= _admittance(line.y, ohms) | _impedance(line.z, ohms)
     reply["charging"] = None if line.charging is None else _admittance(line.charging, ohms)
-    recorded = definition.network().recorded_impedance(declared) if declared else None
-    if recorded is None:
-        return reply | {"record": None}
-    check = line.record
-    record = _pair("r", "x", recorded) | (_pair("r_ohm", "x_ohm", recorded * ohms) if ohms else {})
-    record |= {
+    recorded = _recorded_impedance(network, line_id)
+    return reply | {"record": None if recorded is None else _record(recorded, line.record, ohms)}
+
+
+def _kind(network: Network, element_id: str) -> ElementKind:
+    match network.elements.get(element_id):
+        case Capacitor():
+            return "capacitor"
+        case Transformer(tap=tap):
+            return "regulator" if tap else "transformer"
+        case Line(switch=True):
+            return "switch"
+        case Line(connection=str()):
+            return "transformer"
+    return "line"
+
+
+def _recorded_impedance(network: Network, element_id: str) -> ComplexArray | None:
+    """A transformer's is its short-circuit impedance, over its coils."""
+    element = network.elements.get(element_id)
+    if isinstance(element, Transformer):
+        return primitive(network, element).impedance
+    return network.recorded_impedance(element) if isinstance(element, Line) else None
+
+
+def _record(recorded: ComplexArray | None, check: RecordCheck | None, ohms: float | None) -> Reply:
+    record = _pair("r", "x", recorded)
+    if ohms:
+        record |= _pair("r_ohm", "x_ohm", None if recorded is None else recorded * ohms)
+    return record | {
         "deviation": _number(check.deviation) if check else None,
         "deviation_std": _number(check.deviation_std) if check else None,
         "significant": bool(check and check.significant),
         "outside_tolerance": bool(check and check.outside_tolerance),
     }
-    return reply | {"record": record}
 
 
 def _series(definition: FeederDefinition, series: SeriesEstimate) -> Reply:
-    reply: Reply = {"buses": list(series.buses), "phases": series.phases or None}
-    return reply | _impedance(series.z, _ohms(definition, series.buses[0]))
+    ohms, recorded = _ohms(definition, series.buses[0]), _summed_records(definition.network(), series)
+    reply: Reply = {"buses": list(series.buses), "lines": list(series.lines), "phases": series.phases or None}
+    reply |= {"determined": bool(series.determined)} | _impedance(series.z, ohms)
+    return reply | {
+        "record": None if recorded is None and not series.record else _record(recorded, series.record, ohms)
+    }
+
+
+def _summed_records(network: Network, series: SeriesEstimate) -> ComplexArray | None:
+    """Over the section's phases. None unless every element has a record in phases, or is a switch."""
+    total = np.zeros(series.z.value.shape, complex)
+    for element_id in series.lines:
+        element, z = network.elements[element_id], _recorded_impedance(network, element_id)
+        if z is None and _kind(network, element_id) == "switch":
+            continue
+        phases = _phases_of_record(network, element)
+        if z is None or phases is None or not set(series.phases) <= set(phases):
+            return None
+        own = [phases.index(phase) for phase in series.phases] or [0]
+        total += z[np.ix_(own, own)]
+    return total if series.lines else None
+
+
+def _phases_of_record(network: Network, element: object) -> str | None:
+    """None for a transformer whose coils are not each on one phase."""
+    if isinstance(element, Line):
+        return network.line_phases(element)
+    if not isinstance(element, Transformer) or len(element.windings) > 2:
+        return None
+    first, second = (network.coils(winding.bus, winding.coils) for winding in element.windings)
+    return "".join(coil[:-1] for coil in first) if first == second and all(c[-1] == "n" for c in first) else None
+
+
+def _equipment(definition: FeederDefinition, state: EquipmentState) -> Reply:
+    reply: Reply = {"id": state.id, "kind": state.kind, "position": int(state.position)}
+    reply |= {"position_std": _number(state.position_std), "recorded": state.recorded}
+    element = definition.network().elements[state.id]
+    if isinstance(element, Transformer) and (tap := element.tap):
+        buses = list(dict.fromkeys(winding.bus for winding in element.windings))
+        ratio = 1 + tap.step * reply["position"]
+        return reply | {"buses": buses, "lowest": tap.lowest, "highest": tap.highest, "ratio": ratio}
+    assert isinstance(element, Capacitor)
+    q = float(sum(element.steps[: state.position]))
+    reply |= {"buses": [element.bus], "lowest": 0, "highest": len(element.steps), "on": reply["position"] > 0, "q": q}
+    return reply | ({"q_mvar": q * definition.si.megawatts} if definition.si else {})
 
 
 def _learnt_of_meter(meter: MeterEstimate | None) -> Reply:
@@ -216,14 +284,3 @@ def _value(matrix: RealArray, scale: float = 1) -> Any:
 
 def _number(value: float | None) -> float | None:
     return float(value) if value is not None and isfinite(value) else None
-
-
-def _parts(array: RealArray | ComplexArray | None) -> Reply | None:
-    if array is None:
-        return None
-    return {"re": _plain(array.real), "im": _plain(array.imag) if np.iscomplexobj(array) else None}
-
-
-def _plain(array: Any) -> RealArray:
-    """Large arrays stay arrays, which orjson writes many times faster than lists if they are contiguous."""
-    return np.ascontiguousarray(array, float)

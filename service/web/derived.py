@@ -13,6 +13,7 @@ import orjson
 
 from service.errors import ServiceError
 from service.exports import Export, ModelFormat, export_model
+from service.feeder.matrices import Form
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 
@@ -22,8 +23,8 @@ Result = TypeVar("Result")
 _queue = ThreadPoolExecutor(1, "derived")
 
 
-def state(checkpoint: bytes) -> bytes:
-    return encode(Pipeline.load(checkpoint).state())
+def state(checkpoint: bytes, form: Form) -> bytes:
+    return encode(Pipeline.load(checkpoint).state(form))
 
 
 def meters(checkpoint: bytes) -> bytes:

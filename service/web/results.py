@@ -6,12 +6,13 @@ from itertools import chain
 from typing import Annotated, Literal
 
 import orjson
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from service.errors import NotFound, UnreadableState
 from service.exports import Export, ModelFormat, export_admittance
+from service.feeder.matrices import Form, form_for, sparse_admittance
 from service.feeder.parsing import quoted
-from service.feeder.replies import Admittance, Counters, Meters, State, Topology, encode
+from service.feeder.replies import Admittance, Counters, Meters, SparseAdmittance, State, Topology, encode
 from service.feeder.timeline import frame_of, histories, unpack_frame
 from service.store.feeders import FeederStore, View, failed
 from service.store.layout import Stage
@@ -20,11 +21,14 @@ from service.web.bodies import BINARY, Fresh, download, json_response
 from service.web.guard import FeederId, ToRead, journal_of
 from service.web.problems import documented
 from service.web.schemas import ElementHistories, History
+from service.web.selection import Selection
 
 router = APIRouter(tags=["results"])
 
 _MATRIX_FILES = {"content": dict.fromkeys(("text/csv", "application/octet-stream", "text/plain"), BINARY)}
 _MODEL_FILES = {"content": {"application/json": {"schema": {"type": "object"}}, "text/plain": BINARY}}
+
+AskedForm = Annotated[Form | None, Query(description="By default `dense`. Past 500 nodes there is only `sparse`.")]
 
 
 async def _read(
@@ -54,21 +58,34 @@ def _file(export: Export) -> Response:
     return download(export.content, export.media_type, export.filename)
 
 
-@router.get("/{feeder_id}/admittance", response_model=Admittance, responses={200: _MATRIX_FILES})
+@router.get("/{feeder_id}/admittance", response_model=Admittance | SparseAdmittance, responses={200: _MATRIX_FILES})
 async def read_admittance(
-    feeder_id: FeederId, store: ToRead, fresh: Fresh = False, format: Literal["json", "csv", "npz", "mtx"] = "json"
+    feeder_id: FeederId,
+    store: ToRead,
+    fresh: Fresh = False,
+    format: Literal["json", "csv", "npz", "mtx"] = "json",
+    form: AskedForm = None,
 ) -> Response:
     """The admittance matrix Ŷ = g + jb, per unit: as JSON, CSV, a NumPy archive or Matrix Market."""
-    body, _ = await _read(store, feeder_id, "admittance", fresh)
-    if format == "json":
+    body, view = await _read(store, feeder_id, "admittance", fresh, "nodes")
+    published, wanted = form_for(view.number("nodes")), form_for(view.number("nodes"), form)
+    if format == "json" and wanted == published:
         return json_response(body)
-    return _file(await derived.derive(lambda: export_admittance(format, feeder_id, orjson.loads(body)), large=False))
+
+    def converted() -> Response:
+        reply = sparse_admittance(orjson.loads(body)) if wanted == "sparse" else orjson.loads(body)
+        return json_response(reply) if format == "json" else _file(export_admittance(format, feeder_id, reply))
+
+    return await derived.derive(converted, large=False)
 
 
 @router.get("/{feeder_id}/topology", response_model=Topology)
-async def read_topology(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
-    """Which lines are closed, with their admittances and how well these are known."""
-    return json_response((await _read(store, feeder_id, "topology", fresh))[0])
+async def read_topology(
+    feeder_id: FeederId, store: ToRead, selection: Annotated[Selection, Depends()], fresh: Fresh = False
+) -> Response:
+    """Which lines are closed, their admittances and how well these are known, and the state of taps and capacitors."""
+    body, _ = await _read(store, feeder_id, "topology", fresh)
+    return json_response(body if selection.whole else await asyncio.to_thread(selection.of, body))
 
 
 @router.get("/{feeder_id}/meters", response_model=Meters)
@@ -125,10 +142,11 @@ async def read_element_histories(
 
 
 @router.get("/{feeder_id}/state", response_model=State)
-async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
-    """The parameter vector x̂ and its information matrix Z⁻¹, from the checkpoint in Redis."""
-    checkpoint, view = await _read(store, feeder_id, "state", fresh, "lane", stage="stored")
-    return json_response(await derived.derive(partial(derived.state, checkpoint), large=view.meta["lane"] == b"large"))
+async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False, form: AskedForm = None) -> Response:
+    """The parameter vector x̂, its information matrix Z⁻¹ and each node's voltage, from the checkpoint in Redis."""
+    checkpoint, view = await _read(store, feeder_id, "state", fresh, "lane", "nodes", stage="stored")
+    job = partial(derived.state, checkpoint, form_for(view.number("nodes"), form))
+    return json_response(await derived.derive(job, large=view.meta["lane"] == b"large"))
 
 
 @router.get("/{feeder_id}/model", response_class=Response, responses={200: _MODEL_FILES, **documented(409)})

@@ -5,6 +5,7 @@ from ybus.client.connection import ClientError
 from ybus.client.replies import (
     Ack,
     Admittance,
+    Equipment,
     Event,
     Line,
     Meter,
@@ -21,6 +22,7 @@ __all__ = [
     "Admittance",
     "Client",
     "ClientError",
+    "Equipment",
     "Event",
     "Line",
     "Meter",

@@ -4,11 +4,14 @@ Fields that are not declared here, such as `r_ohm`, are kept as attributes, so t
 older client.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Value = float | list[list[float]]
 """A number, or a matrix over a line's phases."""
@@ -41,16 +44,39 @@ class Ack(Reply):
     rejected: list[Rejection]
 
 
+class Entries(Reply):
+    """Those of Ŷ that are not zero."""
+
+    row: list[int]
+    column: list[int]
+    g: list[float]
+    b: list[float]
+
+
 class Admittance(Reply):
+    """Past 500 nodes it has `entries`, and `g` and `b` are empty."""
+
     nodes: list[Any]
-    g: list[list[float]]
-    b: list[list[float]]
+    g: list[list[float]] = []
+    b: list[list[float]] = []
     samples: int
     t: float | None = None
+    entries: Entries | None = None
 
     @property
     def matrix(self) -> NDArray[np.complex128]:
+        if self.entries is not None:
+            return np.asarray(self.sparse.toarray())
         return np.asarray(np.array(self.g) + 1j * np.array(self.b), complex)
+
+    @property
+    def sparse(self) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        if (entries := self.entries) is None:
+            return csr_array(self.matrix)
+        values = np.array(entries.g) + 1j * np.array(entries.b)
+        return csr_array((values, (entries.row, entries.column)), shape=(len(self.nodes),) * 2)
 
 
 class Problem(Reply):
@@ -65,7 +91,10 @@ class Declaration(Reply):
 
 
 class Line(Reply):
-    """`state` is closed, open or unknown. A value that is not known is None."""
+    """A line, switch, transformer or regulator, by its `kind`. A value that is not known is None.
+
+    `state` is closed, open or unknown. If it is `assumed`, it is the one on record and no sample has proved it.
+    """
 
     id: str | None = None
     from_bus: str = Field(alias="from")
@@ -77,6 +106,21 @@ class Line(Reply):
     b_std: Value | None = None
     r: Value | None = None
     x: Value | None = None
+    kind: str = "line"
+    assumed: bool = False
+
+
+class Equipment(Reply):
+    """A tap's `position`, or how many of a capacitor's steps are on. With no `position_std`, it was not measured."""
+
+    id: str
+    kind: str
+    buses: list[str]
+    position: int
+    position_std: float | None
+    recorded: int | None
+    lowest: int
+    highest: int
 
 
 class Topology(Reply):
@@ -86,6 +130,8 @@ class Topology(Reply):
     problems: list[Problem]
     expected_error: float | None = None
     lines: list[Line]
+    equipment: list[Equipment] = []
+    dead_buses: list[str] = []
 
 
 class NoiseLevel(Reply):
@@ -156,6 +202,9 @@ class Event(Reply):
     detail: str | None = None
     before: Any = None
     after: Any = None
+    steps: int | None = None
+    on: bool | None = None
+    dead_buses: list[str] = []
 
 
 class Events(Reply):

@@ -8,7 +8,7 @@ import numpy as np
 from estimator.network.windings import VectorGroup
 from estimator.results import Estimate, LineEstimate, Measured
 from service.exports import export_model
-from service.feeder import reporting
+from service.feeder import matrices, reporting
 from service.feeder.definition import validate_definition
 from service.feeder.replies import encode
 
@@ -62,7 +62,7 @@ def published(names=None, phases=None, shunts=False, states=None, **settings):
 
 def replies_for(definition, y, found):
     estimate, progress = Estimate(y, "settled", (), 0.001, tuple(found)), {"samples": 100, "t": 1.0}
-    replies = (reporting.admittance(definition, estimate), reporting.topology(definition, estimate, []))
+    replies = (matrices.admittance(definition, estimate), reporting.topology(definition, estimate, []))
     return y, definition, *(json.loads(encode(reply | progress)) for reply in replies)
 
 

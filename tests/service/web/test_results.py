@@ -167,3 +167,12 @@ def test_meters_are_served_though_the_first_release_published_none(shared_servic
     assert shared_service.redis().hdel(f"ybus:{{{feeder.name}}}:results", "meters") == 1
     derived = feeder.read("meters", fresh=False)
     assert (derived["samples"], len(derived["meters"])) == (50, len(published["meters"]))
+
+
+def test_the_sparse_form_and_a_page_of_lines_can_be_asked_for(switched):
+    entries = switched.read("admittance", form="sparse")["entries"]
+    assert np.array_equal(switched.admittance()[entries["row"], entries["column"]].real, entries["g"])
+    assert switched.read("state", form="sparse")["information_entries"]["re"]
+    (line,) = switched.read("topology", state="open")["lines"]
+    assert (line["from"], line["to"]) == LINE
+    assert switched.read("topology", offset=1, limit=2)["lines"] == switched.read("topology")["lines"][1:3]
