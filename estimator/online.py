@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estimator.arrays import ComplexArray, RealArray
+from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.fit.information import SampleInformation, parameter_names
 from estimator.fit.priors import parameter_vector
 from estimator.fit.residuals import Residuals
@@ -19,11 +19,11 @@ from estimator.results import Estimate, Event, Information, OperatingPoint
 from estimator.rls.recursion import PRIOR_WEIGHT, Rls
 from estimator.rls.reporting import least_squares_estimate
 from estimator.tracking import checkpoint
+from estimator.tracking.backfill import Backfill
 from estimator.tracking.format_1 import load_format_1
 from estimator.tracking.reconfiguration import redeclare
 from estimator.tracking.report import Report, recorded_model
 from estimator.tracking.stream import Stream
-from estimator.tracking.tracker import track
 
 Method = Literal["ml", "rls"]
 
@@ -68,6 +68,7 @@ class Estimator:
         self._handed = self._dropped = 0
         self._stream = Stream.new(Layout(network), self._watching_forgetting, false_alarm_rate)
         self._rls = self._new_rls() if method == "rls" else None
+        self._backfill = Backfill()
         self._cached: tuple[Report, Estimate] | None = None
 
     @property
@@ -78,17 +79,17 @@ class Estimator:
     @property
     def incomplete(self) -> int:
         """The samples that lacked channels and could not be used."""
-        return self._dropped + self._stream.incomplete
+        return self._dropped + self._backfill.absorbed(self._stream).incomplete
 
     @property
     def outliers(self) -> int:
         """The samples that were judged wrong, and left out of the maximum-likelihood fit."""
-        return self._stream.outliers
+        return self._backfill.absorbed(self._stream).outliers
 
     @property
     def repeats(self) -> int:
         """The samples that repeated earlier ones. They are tested for changes, but add nothing to the fit."""
-        return self._stream.fingerprints.repeats
+        return self._backfill.absorbed(self._stream).fingerprints.repeats
 
     @property
     def suspects(self) -> int:
@@ -113,7 +114,33 @@ class Estimator:
             self._rls.update(nodal_v[usable], nodal_i[usable])
             self._stream.health.count(readings[~usable])
             readings, times = readings[usable], times[usable]
-        return track(self._stream, times, readings)
+        return self._backfill.interleaved(self._stream, times, readings)
+
+    def backfill(self, v: ArrayLike, i: ArrayLike, t: ArrayLike, earlier: ArrayLike | None = None) -> None:
+        """Take samples that are older than the newest, in any order. They count in the estimate, and prove no event.
+
+        A row that completes an instant may hold its earlier readings again. `earlier` has a column for each of `v` and
+        then of `i`, and marks the channels that were given for that instant before, so that none counts twice.
+        """
+        voltages, currents, times = self._validated(v, i, t, in_order=False)
+        readings = np.hstack([voltages, currents])
+        given: BoolArray = np.zeros(readings.shape, bool) if earlier is None else np.array(earlier, bool, ndmin=2)
+        if given.shape != readings.shape:
+            raise ValueError(f"earlier needs the shape {readings.shape} of v and i side by side, not {given.shape}")
+        if not len(times):
+            return
+        now = self.t = float(times.max()) if self.t is None else self.t
+        self._handed, self._cached = self._handed + int((~given.any(axis=1)).sum()), None
+        if self._rls is not None:
+            layout = self._stream.layout
+            nodal_v, nodal_i = by_node(layout, readings * layout.polarity)
+            was_usable = np.isfinite(np.add(*by_node(layout, np.where(given, 0j, np.nan)))).all(axis=1)
+            usable = np.isfinite(nodal_v + nodal_i).all(axis=1) & ~was_usable
+            self._dropped += int((~given.any(axis=1)).sum() - usable.sum())
+            ages = np.maximum(now - times[usable], 0) / self._stream.interval
+            self._rls.include(nodal_v[usable], nodal_i[usable], ages)
+            times, readings, given = times[usable], readings[usable], given[usable] & False
+        self._backfill.gather(self._stream, now, times, readings, given)
 
     def estimate(self) -> Estimate:
         """The grid as the samples so far show it. Asking changes nothing."""
@@ -182,6 +209,7 @@ class Estimator:
         if reason := conflict(self.network, self.method, network, method):
             raise ValueError(f"what was learnt cannot be kept: {reason}")
         self.forgetting, self.method = _checked(network, method, forgetting, false_alarm_rate), method
+        self._backfill.finish(self._stream)
         self._stream.configure(self._watching_forgetting, false_alarm_rate)
         if network != self.network:
             redeclare(self._stream, Layout(network))
@@ -197,6 +225,7 @@ class Estimator:
         arrays = {f"ml.{name}": array for name, array in checkpoint.dump(self._stream).items()}
         if self._rls is not None:
             arrays |= {f"rls.{name}": array for name, array in self._rls.to_arrays().items()}
+        arrays |= {f"late.{name}": array for name, array in self._backfill.to_arrays().items()}
         counts = np.array([self._handed, self._dropped], np.int64)
         return arrays | {"counts": counts, "t": np.array([] if self.t is None else [self.t], float)}
 
@@ -217,6 +246,7 @@ class Estimator:
         estimator._stream = load(_under("ml.", arrays), stream.layout, stream.forgetting, false_alarm_rate)
         if estimator._rls is not None:
             estimator._rls.load_arrays(_under("rls.", arrays))
+        estimator._backfill = Backfill.from_arrays(_under("late.", arrays))
         estimator._handed, estimator._dropped = arrays["counts"].tolist()
         estimator.t = next(iter(arrays["t"].tolist()), None)
         return estimator
@@ -237,7 +267,7 @@ class Estimator:
 
     def _answers(self) -> tuple[Report, Estimate]:
         if self._cached is None:
-            report = Report(self._stream)
+            report = Report(self._backfill.absorbed(self._stream))
             estimate = report.estimate
             if self._rls is not None:
                 estimate = least_squares_estimate(self.network, self._rls.admittance(), estimate)
@@ -245,7 +275,7 @@ class Estimator:
         return self._cached
 
     def _validated(
-        self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None
+        self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None, *, in_order: bool = True
     ) -> tuple[ComplexArray, ComplexArray, RealArray]:
         voltages, currents = np.atleast_2d(np.asarray(v, complex), np.asarray(i, complex))
         channels, count = self.network.channels, len(voltages)
@@ -259,7 +289,7 @@ class Estimator:
         )
         if times.shape != (count,) or not np.isfinite(times).all():
             raise ValueError(f"t needs one finite time for each of the {count} samples")
-        if (np.diff(times) < 0).any():
+        if in_order and (np.diff(times) < 0).any():
             raise ValueError(
                 f"samples must be in order of time, but sample {int(np.argmax(np.diff(times) < 0)) + 1} goes back"
             )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from estimator.arrays import BoolArray, ComplexArray, RealArray
+from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Frames:
     def __len__(self) -> int:
         return len(self.t)
 
-    def __getitem__(self, chosen: slice | BoolArray) -> "Frames":
+    def __getitem__(self, chosen: slice | BoolArray | IntArray) -> "Frames":
         return Frames(*(getattr(self, name)[chosen] for name in _FIELDS))
 
     def __add__(self, other: "Frames") -> "Frames":

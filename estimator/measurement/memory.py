@@ -3,7 +3,7 @@
 Factors are updated by orthogonal steps, as in a square-root information filter (Bierman, 1977).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from estimator.arrays import ComplexArray, RealArray
 from estimator.measurement.frames import Availability, Frames
 from estimator.measurement.octaves import BANDS, Blocks, Details, joined, ticks_of, transform
+from estimator.measurement.spans import spans_of, united
 from estimator.measurement.statistics import Band, Level, Statistics, compressed
 
 MOST_SEGMENTS = 8
@@ -22,7 +23,8 @@ class Segment:
     """The running statistics of one topology and one availability.
 
     `bands` hold the details so far, and `blocks` the means that await a neighbour. The newest sample came at `last_t`
-    and has `last_tick`. `weight` and `squared_weight` sum the samples' weights and their squares.
+    and has `last_tick`. `weight` and `squared_weight` sum the samples' weights and their squares. Their times lie
+    within the `spans`.
     """
 
     topology: int
@@ -34,6 +36,7 @@ class Segment:
     squared_weight: float = 0.0
     last_t: float = 0.0
     last_tick: int = -1
+    spans: RealArray = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
     def empty(cls, topology: int, availability: Availability) -> "Segment":
@@ -66,6 +69,7 @@ class Segment:
             squared_weight=self.squared_weight + float(weights @ weights),
             last_t=float(frames.t[-1]),
             last_tick=int(ticks[-1]),
+            spans=united(self.spans, spans_of(frames.t), interval),
         )
 
     def closed(self, interval: float) -> "Segment":
@@ -87,6 +91,7 @@ class Segment:
         weight = self.weight + later.weight
         level = self.level.blended(later.level, later.weight / weight)
         squared_weight = self.squared_weight + later.squared_weight
+        later = replace(later, spans=united(self.spans, later.spans, interval))
         return replace(later, bands=bands, blocks=blocks, level=level, weight=weight, squared_weight=squared_weight)
 
     def statistics(self, scale: float = 1.0) -> Statistics:

@@ -91,6 +91,12 @@ class Rls:
                 rows *= self.forgetting ** (np.arange(count - 1, -1, -1)[:, None] / 2)
         self.factor = ztpqrt(0, min(_LAPACK_BLOCK, 2 * n), self.factor, rows, overwrite_a=True, overwrite_b=True)[0]
 
+    def include(self, v: ComplexArray, i: ComplexArray, ages: RealArray) -> None:
+        """Absorb samples (m, n) that came late, with the weight λ^age that they would have by now."""
+        if len(v):
+            rows = np.asfortranarray(np.hstack([v, i]).conj() * self.forgetting ** (ages[:, None] / 2))
+            self.factor = ztpqrt(0, min(_LAPACK_BLOCK, 2 * self.nodes), self.factor, rows, overwrite_a=True)[0]
+
     def admittance(self) -> ComplexArray:
         """Ŷ, which solves Y G + Gᵀ Y = C + Cᵀ with G = Σ λ^age v vᴴ + w I and C = Σ λ^age i vᴴ + w Y₀.
 

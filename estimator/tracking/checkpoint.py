@@ -98,6 +98,7 @@ def _dump_learnt(learnt: Learnt) -> Arrays:
         name = f"memory.{index}"
         arrays |= _put(name, segment, _SEGMENT) | _put(name, segment.availability, _AVAILABILITY)
         arrays |= _put(f"{name}.blocks", segment.blocks, _BLOCKS) | _put(f"{name}.level", segment.level, _LEVEL)
+        arrays[f"{name}.spans"] = segment.spans
         arrays[f"{name}.counts"] = np.array([band.count for band in segment.bands])
         for band in segment.bands:
             rows = band.rows.view(float)
@@ -139,6 +140,7 @@ def _load_segment(arrays: Stored, name: str) -> Segment:
         bands=tuple(Band(rows(index), count, index) for index, count in enumerate(arrays[f"{name}.counts"].tolist())),
         blocks=Blocks(**_get(arrays, f"{name}.blocks", _BLOCKS)),
         level=Level(**_get(arrays, f"{name}.level", _LEVEL)),
+        spans=np.array(arrays.get(f"{name}.spans", np.zeros((0, 2)))),
         **_scalars(arrays, name, _SEGMENT),
     )
 

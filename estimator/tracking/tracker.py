@@ -50,12 +50,12 @@ def track(stream: Stream, t: RealArray, readings: ComplexArray) -> list[Event]:
     if len(frames):
         stream.blackout = not live[-1]
         frames = frames if live.all() else frames[live]
-        _take(stream, replace(frames, fresh=stream.fingerprints.mark(frames.values)))
+        take(stream, replace(frames, fresh=stream.fingerprints.mark(frames.values)))
     events, stream.events = stream.events, []
     return events
 
 
-def _take(stream: Stream, waiting: Frames) -> None:
+def take(stream: Stream, waiting: Frames) -> None:
     """Samples are conditioned a few at a time, since a fault that one reveals changes how the next are read."""
     reach = WINDOW
     while len(waiting):
