@@ -12,7 +12,9 @@ from urllib.parse import quote
 
 import httpx
 
+from ybus.client.environment import BadEnvironment, route_to
 from ybus.refusal import Refusal
+from ybus.remote import existing
 
 PATIENCE = 300
 _MEMBER = re.compile(r"([A-Za-z0-9][A-Za-z0-9._-]*)\.zip")
@@ -33,8 +35,11 @@ def _service(url: str) -> Iterator[httpx.Client]:
             headers={"Authorization": f"Bearer {token}"} if token else {},
             timeout=PATIENCE,
             event_hooks={"response": [refuse_errors]},
+            **route_to(httpx.URL(url)).options,
         ) as http:
             yield http
+    except BadEnvironment as error:
+        raise Refusal(str(error)) from None
     except httpx.LocalProtocolError:
         # Its message would quote the header.
         raise Refusal("YBUS_TOKEN must be printable ASCII with no spaces") from None
@@ -50,7 +55,10 @@ def back_up(path: Path, url: str, feeder_ids: Sequence[str]) -> list[str]:
     """Save these feeders, or all. An earlier file at `path` is replaced only by a whole new one."""
     try:
         with _service(url) as http, tempfile.TemporaryDirectory(dir=path.parent, prefix=".ybus-") as scratch:
-            saved = list(dict.fromkeys(feeder_ids)) or _ids(http)
+            held = _ids(http)
+            if absent := [name for name in feeder_ids if name not in held]:
+                raise Refusal(f'there is no feeder "{absent[0]}"; {existing(held, near=absent[0])}')
+            saved = list(dict.fromkeys(feeder_ids)) or held
             if not saved:
                 raise Refusal(f"the service at {url} has no feeders to back up")
             with (draft := Path(scratch) / "backup").open("wb") as file:

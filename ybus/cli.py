@@ -4,6 +4,8 @@ import importlib
 import io
 import pkgutil
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -12,17 +14,35 @@ from ybus.refusal import Refusal
 from ybus.textfiles.decoding import printable
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print("ybus", version("ybus"))
+        raise typer.Exit
+
+
+def _program(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Learn a power grid's admittance matrix, topology and line changes from phasors.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
+        # Rich would read the brackets of a help text as markup.
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
-    # Without a callback, Typer would treat a lone subcommand as the program itself.
-    app.callback()(lambda: None)
+    app.callback()(_program)
     for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name)(importlib.import_module(f"{commands.__name__}.{module.name}").command)
+        command = importlib.import_module(f"{commands.__name__}.{module.name}").command
+        # The list of commands would cut a summary short, unless it is given as one.
+        app.command(module.name, short_help=command.__doc__.partition("\n\n")[0])(command)
     return app
 
 

@@ -50,8 +50,9 @@ def moment(t: float | None) -> str:
 def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
     rows = (
         (
-            feeder["id"],
+            labelled(feeder["id"], feeder.get("name")),
             feeder["status"],
+            _attention(feeder),
             moment(feeder.get("t")),
             str(feeder.get("nodes", _ABSENT)),
             f"{feeder.get('samples') or 0:,}",
@@ -60,8 +61,29 @@ def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
         )
         for feeder in feeders
     )
-    headings = ("feeder", "status", "newest sample", "nodes", "samples", "expected error", "problems")
-    return table(headings, rows, text_columns=3)
+    headings = ("feeder", "status", "attention", "newest sample", "nodes", "samples", "expected error", "problems")
+    return table(headings, rows, text_columns=4)
+
+
+def _attention(feeder: Mapping[str, Any]) -> str:
+    counts = (
+        (feeder.get("dead_buses"), "dead bus", "dead buses"),
+        (len(feeder.get("open_lines", ())), "open line", "open lines"),
+        (feeder.get("unacknowledged"), "alarm", "alarms"),
+        (feeder.get("faulty_meters"), "faulty meter", "faulty meters"),
+        (feeder.get("silent_meters"), "silent meter", "silent meters"),
+    )
+    words = [counted(*count) for count in counts if count[0]] + ["silent"] * bool(feeder.get("silent"))
+    return ", ".join(words) or _ABSENT
+
+
+def counted(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def labelled(identifier: str, name: str | None) -> str:
+    """An id, with the name for people beside it."""
+    return f"{identifier} “{name}”" if name else identifier
 
 
 def verdict(topology: Topology) -> str:
@@ -80,7 +102,7 @@ def lines_table(topology: Topology) -> str:
     headings = ["line", "from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty", "from record", "record"]
     rows = [row for line in lines for row in _line_rows(line, ohms)]
     rows += (row for series in sections for row in _series_rows(series, ohms))
-    named = any(has_own_id(line.id, line.from_bus, line.to_bus) for line in lines)
+    named = any(line.name or has_own_id(line.id, line.from_bus, line.to_bus) for line in lines)
     recorded = any(getattr(line, "record", None) for line in lines) or any(each.get("record") for each in sections)
     shown = slice(0 if named else 1, None if recorded else -2)
     parts = [table(headings[shown], (row[shown] for row in rows), text_columns=3 + named)]
@@ -121,25 +143,49 @@ def setpoints_text(reply: Setpoints) -> str:
 
 
 def what_happened(event: Event) -> str:
-    subject = event.meter or event.bus or ""
+    subject = labelled(event.meter or event.bus or "", event.name)
     if event.from_bus is not None and event.to_bus is not None:
-        subject = line_name(event.element, event.from_bus, event.to_bus)
+        subject = line_name(event.element, event.from_bus, event.to_bus, event.name)
     elif event.element is not None:
-        subject = line_name(event.element, subject, subject)
+        subject = line_name(event.element, event.bus or "", event.bus or "", event.name)
     if candidates := getattr(event, "candidates", None):
-        subject = "one of " + ", ".join(line_name(x.get("element"), x["from"], x["to"]) for x in candidates)
+        subject = "one of " + ", ".join(map(_candidate_name, candidates))
     dead = event.dead_buses and f"supply lost at {_some_of(event.dead_buses)}"
     return ": ".join(filter(None, [event.kind.replace("_", " "), subject, _movement(event), event.detail, dead or ""]))
 
 
-def line_name(line_id: str | None, start: str, end: str) -> str:
+def _candidate_name(candidate: Mapping[str, Any]) -> str:
+    return line_name(candidate.get("element"), candidate["from"], candidate["to"], candidate.get("name"))
+
+
+def line_name(line_id: str | None, start: str, end: str, name: str | None = None) -> str:
     """A capacitor's two ends are one bus."""
     place = start if start == end else f"{start} – {end}"
-    return f"{line_id} ({place})" if has_own_id(line_id, start, end) else place
+    return f"{labelled(line_id or '', name)} ({place})" if has_own_id(line_id, start, end) else labelled(place, name)
 
 
 def event_text(event: Event) -> str:
-    return printable(f"{moment(event.t)}  {what_happened(event)}  (proved {event.detected_t - event.t:.4g} s later)")
+    text = f"{moment(event.t)}  {what_happened(event)}  (proved {event.detected_t - event.t:.4g} s later)"
+    if seen := event.acknowledged:
+        text += f"  acknowledged by {seen.by} at {moment(seen.at)}" + (f": {seen.note}" if seen.note else "")
+    return printable(text)
+
+
+def history_text(history: Mapping[str, Any]) -> str:
+    """A table of an element's impedance, with a row for each phase, and one of its states."""
+    parts, points = [], history["points"]
+    if points:
+        suffix, unit = ("_ohm", "ohm") if "r_ohm" in points[-1] else ("", "pu")
+        rows = []
+        for point in points:
+            values = (np.atleast_1d(point.get(name + suffix)).tolist() for name in ("r", "r_std", "x", "x_std"))
+            for phase, r, r_std, x, x_std in zip(history["phases"] or _ABSENT * 3, *values, strict=False):
+                impedance = with_deviation(r, r_std), with_deviation(x, x_std)
+                rows.append((moment(point["t"]), phase, *impedance, percent(point["deviation"])))
+        parts.append(table(("time", "phase", f"r ({unit})", f"x ({unit})", "from record"), rows, text_columns=2))
+    if states := [(moment(change["t"]), str(change["state"])) for change in history["states"]]:
+        parts.append(table(("since", "state"), states, text_columns=2))
+    return "\n\n".join(parts)
 
 
 def has_own_id(line_id: str | None, start: str, end: str) -> bool:
@@ -178,13 +224,13 @@ def _charging_table(topology: Topology, ohms: bool) -> list[str]:
         if (charging := getattr(line, "charging", None)) and charging["b"] is not None:
             b, b_std = (scale * np.atleast_2d(charging[name + suffix] or 0).diagonal() for name in ("b", "b_std"))
             phases = [f" ({phase})" for phase in getattr(line, "phases", None) or ""] or [""]
-            name = line_name(line.id, line.from_bus, line.to_bus)
-            rows += [(name + phase, _with_deviation(*value)) for phase, *value in zip(phases, b, b_std, strict=False)]
+            name = line_name(line.id, line.from_bus, line.to_bus, line.name)
+            rows += [(name + phase, with_deviation(*value)) for phase, *value in zip(phases, b, b_std, strict=False)]
     return [table(("charging of", f"b ({unit})"), rows, text_columns=1)] if rows else []
 
 
 def _meter_row(meter: Meter) -> tuple[str, ...]:
-    cells = (meter.id, meter.bus, meter.device, moment(meter.last_seen), percent(meter.received))
+    cells = (labelled(meter.id, meter.name), meter.bus, meter.device, moment(meter.last_seen), percent(meter.received))
     if (clock := meter.clock) is None:
         return (*cells, _ABSENT, _ABSENT, _ABSENT)
     wander = f"{_figure(clock.wander[0].angle_deg)} in {clock.wander[0].seconds:.2g} s" if clock.wander else _ABSENT
@@ -195,14 +241,14 @@ def _channel_row(channel: Channel) -> tuple[str, ...]:
     levels = [f"{_figure(x.magnitude, 100)} %, {_figure(x.angle_deg)}° in {x.seconds:.3g} s" for x in channel.noise]
     return (
         f"{channel.quantity} {channel.phase or ''}".strip(),
-        _with_deviation(channel.ratio_error, channel.ratio_error_std, 100),
-        _with_deviation(channel.angle_error_deg, channel.angle_error_std_deg),
+        with_deviation(channel.ratio_error, channel.ratio_error_std, 100),
+        with_deviation(channel.angle_error_deg, channel.angle_error_std_deg),
         levels[0] if levels else _ABSENT,
         levels[-1] if levels else _ABSENT,
     )
 
 
-def _with_deviation(value: float | None, std: float | None, scale: float = 1) -> str:
+def with_deviation(value: float | None, std: float | None, scale: float = 1) -> str:
     """Both are rounded where the deviation has its second digit."""
     if value is None or not std:
         return _figure(value, scale, digits=4)
@@ -217,7 +263,7 @@ def _figure(value: float | None, scale: float = 1, digits: int = 2) -> str:
 def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:
     values, state = line.document(), line.state + " (assumed)" * line.assumed
     rows = _impedance_rows(line.from_bus, line.to_bus, state, values, ohms)
-    return [(line.id or _ABSENT, *row, *_record_cells(values)) for row in rows]
+    return [(labelled(line.id or _ABSENT, line.name), *row, *_record_cells(values)) for row in rows]
 
 
 def _series_rows(series: Mapping[str, Any], ohms: bool) -> list[tuple[str, ...]]:

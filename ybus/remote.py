@@ -1,8 +1,11 @@
 """What the commands that talk to a running service have in common."""
 
+import difflib
+import sys
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -28,11 +31,55 @@ def service_at(url: str) -> Iterator["Client"]:
     from ybus.textfiles.decoding import printable
 
     try:
-        with Client(url, patience=0) as client:
-            yield client
+        with Client(url, patience=0) as client, _warnings_shown():
+            try:
+                yield client
+            except ClientError as error:
+                if error.code == "unknown_feeder":
+                    error.detail = _with_those_that_exist(client, error.detail)
+                raise
     except ClientError as error:
         remedy = _REMEDIES.get(error.status or error.code, "")
-        raise Refusal(printable(error.detail) + remedy) from None
+        detail = error.detail.replace("?reset=true", "--reset")
+        raise Refusal(printable(detail) + remedy) from None
+
+
+@contextmanager
+def _warnings_shown() -> Iterator[None]:
+    """The service's warnings, each once and without Python's file and line."""
+    from ybus.client import ServiceWarning
+    from ybus.textfiles.decoding import printable
+
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is ServiceWarning:
+            print(f"warning: {printable(str(message))}", file=sys.stderr)
+        else:
+            usual(message, category, *place, **more)
+
+    with warnings.catch_warnings(action="default", category=ServiceWarning):
+        warnings.showwarning = show
+        yield
+
+
+def _with_those_that_exist(client: "Client", detail: str) -> str:
+    from ybus.client import ClientError
+
+    fault = detail.partition(";")[0]
+    # A gateway's token may not list feeders.
+    with suppress(ClientError):
+        return f"{fault}; {existing([str(each['id']) for each in client.feeders()], near=fault.split()[-1])}"
+    return f"{fault}; `ybus declare` makes one"
+
+
+def existing(ids: list[str], near: str) -> str:
+    """The feeders that exist, those most like `near` first."""
+    if not ids:
+        return "the service has none yet, and `ybus declare` makes one"
+    ranked = sorted(ids, key=lambda name: -difflib.SequenceMatcher(None, near.lower(), name.lower()).ratio())
+    others = f" and {len(ids) - _FEEDERS_NAMED:,} more" if len(ids) > _FEEDERS_NAMED else ""
+    return f"the service has {', '.join(ranked[:_FEEDERS_NAMED])}{others}"
 
 
 def chosen_feeder(client: "Client", feeder: str | None) -> str:

@@ -1,7 +1,7 @@
 """The Python client of the service."""
 
 from ybus.client.client import Client
-from ybus.client.connection import ClientError
+from ybus.client.connection import ClientError, ServiceWarning
 from ybus.client.replies import (
     Ack,
     Admittance,
@@ -29,6 +29,7 @@ __all__ = [
     "Meters",
     "Problem",
     "Rejection",
+    "ServiceWarning",
     "Setpoint",
     "Setpoints",
     "Topology",

@@ -1,9 +1,10 @@
 """One client for the three kinds of user: gateways send, controllers poll, and operators read."""
 
+import json
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, TypeVar, Unpack
 from urllib.parse import quote
 
 import httpx
@@ -18,6 +19,7 @@ from ybus.client.replies import (
     Declaration,
     Event,
     Events,
+    FleetEvents,
     Meters,
     Problem,
     Reply,
@@ -37,6 +39,25 @@ _SHORTEST_TIMEOUT_SECONDS = 0.05
 _DOCUMENT = TypeAdapter(dict[str, Any])
 
 R = TypeVar("R", bound=Reply)
+
+
+class EventFilter(TypedDict, total=False):
+    """Times are epoch seconds or RFC 3339. An element is a line, a piece of equipment or a meter, by its id."""
+
+    kinds: Sequence[str]
+    elements: Sequence[str]
+    since: float | str | None
+    until: float | str | None
+    unacknowledged: bool
+
+
+def _event_query(only: EventFilter) -> dict[str, Any]:
+    for unknown in only.keys() - EventFilter.__annotations__.keys():
+        raise TypeError(f"events cannot be filtered by {unknown!r}, only by {', '.join(EventFilter.__annotations__)}")
+    parameters = {"kinds": "kind", "elements": "element"}
+    return {
+        parameters.get(name, name): value for name, value in only.items() if value is not None and value is not False
+    }
 
 
 def feeder_path(feeder: str, route: str = "") -> str:
@@ -178,23 +199,52 @@ class Client:
         """The identified network, as the text of a file for that tool."""
         return self._request("GET", feeder_path(feeder, "/model"), params={"format": format, "fresh": fresh}).text
 
-    def events(self, feeder: str, *, after: int = 0, wait: float = 0, fresh: bool = False) -> list[Event]:
-        """Every event after the one with the id `after`, oldest first. With none, waits up to `wait` seconds."""
-        deadline = time.monotonic() + wait
-        page = self._event_page(feeder, after, wait, fresh=fresh)
+    def export(
+        self,
+        feeder: str,
+        format: Literal["pandapower", "matpower", "opendss", "csv", "npz", "mtx"],
+        *,
+        fresh: bool = False,
+    ) -> bytes:
+        """A file: the network for one of the three tools, or the admittance matrix."""
+        route = "/admittance" if format in ("csv", "npz", "mtx") else "/model"
+        return self._request("GET", feeder_path(feeder, route), params={"format": format, "fresh": fresh}).content
+
+    def history(self, feeder: str, *elements: str, fresh: bool = False) -> list[dict[str, Any]]:
+        """The impedance `points` and the `states` over time of these elements, or of all."""
+        params = {"element": list(elements), "fresh": fresh}
+        return list(self._document("GET", feeder_path(feeder, "/history/elements"), params=params)["elements"])
+
+    def events(
+        self, feeder: str, *, after: int = 0, wait: float = 0, fresh: bool = False, **only: Unpack[EventFilter]
+    ) -> list[Event]:
+        """Every event after the one with the id `after`, oldest first. With none, waits up to `wait` seconds.
+
+        `kinds`, `elements`, `since`, `until` and `unacknowledged` narrow them.
+        """
+        deadline, query = time.monotonic() + wait, _event_query(only)
+        page = self._event_page(feeder, after, wait, query | {"fresh": fresh})
         while not page.events and (left := deadline - time.monotonic()) > 0:
-            page = self._event_page(feeder, after, left)
+            page = self._event_page(feeder, after, left, query)
         events = list(page.events)
         while page.more:
-            page = self._event_page(feeder, events[-1].id, 0)
+            page = self._event_page(feeder, events[-1].id, 0, query)
             events += page.events
         return events
 
-    def follow_events(self, feeder: str, *, after: int = 0) -> Iterator[Event]:
+    def all_events(self, *, fresh: bool = False, **only: Unpack[EventFilter]) -> Iterator[Event]:
+        """The events of every feeder, newest first, each with its `feeder`."""
+        place: dict[str, Any] = {"fresh": fresh}
+        while place:
+            page = self._reply(FleetEvents, self._request("GET", "/v1/events", params=_event_query(only) | place))
+            yield from page.events
+            place = {"cursor": page.next} if page.next else {}
+
+    def follow_events(self, feeder: str, *, after: int = 0, **only: Unpack[EventFilter]) -> Iterator[Event]:
         """Each event once, in order and for ever. It outlasts any absence of the service."""
         while True:
             try:
-                page = self._event_page(feeder, after, _LONG_POLL_SECONDS)
+                page = self._event_page(feeder, after, _LONG_POLL_SECONDS, _event_query(only))
             except ClientError as error:
                 if not error.temporary:
                     raise
@@ -207,9 +257,16 @@ class Client:
                 after = event.id
                 yield event
 
-    def _event_page(self, feeder: str, after: int, wait: float, *, fresh: bool = False) -> Events:
+    def acknowledge(self, feeder: str, event: int, note: str = "") -> Event:
+        """Say that the event with this id has been seen. The first acknowledgement stands."""
+        path, body = feeder_path(feeder, f"/events/{event:d}/acknowledge"), json.dumps({"note": note})
+        return self._reply(
+            Event, self._request("POST", path, content=body, headers={"Content-Type": "application/json"})
+        )
+
+    def _event_page(self, feeder: str, after: int, wait: float, query: dict[str, Any]) -> Events:
         wait = round(min(wait, _LONG_POLL_SECONDS), 3)
-        params, timeout = {"after": after, "wait": wait, "fresh": fresh}, self._connection.timeout + wait
+        params, timeout = {"after": after, "wait": wait, **query}, self._connection.timeout + wait
         return self._reply(Events, self._request("GET", feeder_path(feeder, "/events"), params=params, timeout=timeout))
 
     def _post(self, feeder: str, body: bytes, media_type: str, params: dict[str, int]) -> Ack:

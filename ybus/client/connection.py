@@ -3,13 +3,16 @@
 import os
 import random
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import httpx
+from socksio import SOCKSError
+
+from ybus.client.environment import BadEnvironment, route_to
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
 # A full backlog, and a service or proxy that is away for now.
 _TEMPORARY_STATUSES = (429, 502, 503, 504)
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 5.0
@@ -43,6 +46,10 @@ class ClientError(Exception):
         return type(self), (self.code, self.detail), self.__dict__
 
 
+class ServiceWarning(UserWarning):
+    """The service answered, but ignored part of the request, such as a parameter that its release does not know."""
+
+
 def patiently(attempt: Callable[[], T], seconds: float) -> T:
     """The result of `attempt`, which is repeated after temporary failures for up to `seconds`."""
     deadline, pause = time.monotonic() + seconds, _FIRST_PAUSE_SECONDS
@@ -66,9 +73,11 @@ class Connection:
         if not (token.isascii() and token.isprintable()):
             raise ClientError("invalid_token", "the token has characters that an HTTP header cannot carry")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
-        # A proxy named in the environment could not reach this machine's loopback.
-        direct = {"all://127.0.0.1": None, "all://localhost": None, "all://[::1]": None}
-        self._http = httpx.Client(base_url=self.url, headers=self.headers, mounts=direct)
+        try:
+            self.route = route_to(self.url)
+        except BadEnvironment as error:
+            raise ClientError("invalid_environment", str(error)) from None
+        self._http = httpx.Client(base_url=self.url, headers=self.headers, **self.route.options)
 
     def close(self) -> None:
         self._http.close()
@@ -77,16 +86,22 @@ class Connection:
         """One attempt."""
         try:
             response = self._http.request(method, path, timeout=timeout or self.timeout, **options)
-        except httpx.HTTPError as error:
+        except (httpx.HTTPError, SOCKSError) as error:
             raise self.unreachable(error) from error
+        self.heed(response.headers)
         if not response.is_success:
             raise self.refusal(response)
         return response
 
+    def heed(self, headers: Mapping[str, str]) -> None:
+        if warning := headers.get("Ybus-Warning"):
+            warnings.warn(f"the service ignored part of a request: {warning}", ServiceWarning, stacklevel=1)
+
     def unreachable(self, error: Exception) -> ClientError:
         cause = str(error) or type(error).__name__
+        way = " through the proxy that the environment names" if self.route.proxy else ""
         lasting = "CERTIFICATE_VERIFY_FAILED" in cause or "WRONG_VERSION_NUMBER" in cause
-        return ClientError("unreachable", f"no answer from {self.url} ({cause})", temporary=not lasting)
+        return ClientError("unreachable", f"no answer from {self.url}{way} ({cause})", temporary=not lasting)
 
     def refusal(self, response: httpx.Response) -> ClientError:
         status, retry_after = response.status_code, response.headers.get("Retry-After", "")

@@ -97,6 +97,7 @@ class Line(Reply):
     """
 
     id: str | None = None
+    name: str | None = None
     from_bus: str = Field(alias="from")
     to_bus: str = Field(alias="to")
     state: str
@@ -171,6 +172,7 @@ class Meter(Reply):
     """`received` is the share of the samples that it was in."""
 
     id: str
+    name: str | None = None
     bus: str
     device: str
     last_seen: float | None
@@ -185,6 +187,14 @@ class Meters(Reply):
 
     meters: list[Meter]
     transformer_class: float | None
+
+
+class Acknowledgement(Reply):
+    """`by` is the name of a token, and `at` is in epoch seconds."""
+
+    by: str
+    at: float
+    note: str
 
 
 class Event(Reply):
@@ -202,6 +212,10 @@ class Event(Reply):
     detail: str | None = None
     before: Any = None
     after: Any = None
+    name: str | None = None
+    acknowledged: Acknowledgement | None = None
+    feeder: str | None = None
+    """Set where events of several feeders are read together."""
     steps: int | None = None
     on: bool | None = None
     dead_buses: list[str] = []
@@ -211,6 +225,11 @@ class Events(Reply):
     events: list[Event]
     more: bool
     last_id: int
+
+
+class FleetEvents(Reply):
+    events: list[Event]
+    next: str | None
 
 
 class Setpoint(Reply):

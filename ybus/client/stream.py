@@ -1,7 +1,6 @@
 """Samples over a WebSocket."""
 
 import json
-import socket
 from contextlib import ExitStack
 from typing import Self
 from urllib.parse import urlencode
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
-from ybus.client.connection import LOOPBACK_HOSTS, ClientError, Connection, patiently
+from ybus.client.connection import ClientError, Connection, patiently
 from ybus.client.encoding import as_batch, binary_rows, row_widths
 from ybus.client.replies import Ack
 
@@ -69,14 +68,17 @@ class Stream:
 
     def _connect(self) -> ClientConnection:
         url, timeout = self._connection.url, self._connection.timeout
-        direct = None
-        if url.host in LOOPBACK_HOSTS:
-            # With a socket of our own, no proxy from the environment is tried.
-            direct = socket.create_connection((url.host, url.port or (443 if url.scheme == "https" else 80)), timeout)
-            direct.settimeout(None)
         query = urlencode({**self._share, **self._widths}, doseq=True)
         address = f"ws{str(url).removeprefix('http').rstrip('/')}{self._path}?{query}"
-        headers = self._connection.headers
-        return self._open.enter_context(
-            connect(address, sock=direct, additional_headers=headers, open_timeout=timeout, compression=None)
+        headers, route = self._connection.headers, self._connection.route
+        opening = connect(
+            address,
+            proxy=route.proxy,
+            ssl=route.certificates,
+            additional_headers=headers,
+            open_timeout=timeout,
+            compression=None,
         )
+        opened = self._open.enter_context(opening)
+        self._connection.heed(opened.response.headers if opened.response else {})
+        return opened

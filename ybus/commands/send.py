@@ -33,7 +33,7 @@ def command(
     if feeder.lower().endswith(".json") and Path(feeder).is_file():
         raise Refusal(
             "--feeder takes the id of a declared feeder here, not a file; declare it first, "
-            f"as with `curl -T {shlex.quote(feeder)} URL/v1/feeders/north`, and then give --feeder north"
+            f"as with `ybus declare {shlex.quote(feeder)} --feeder north`, and then give --feeder north"
         )
     options = ReadOptions.parse(renames, units, dates, timezone, encoding, scales, time_base, accept)
     with service_at(url) as client:

@@ -7,6 +7,7 @@ from contextlib import suppress
 import httpx
 
 from service.limits import MIB
+from ybus.client.environment import BadEnvironment, route_to
 from ybus.gateway.buffer import Buffer
 from ybus.gateway.config import GatewayConfig
 from ybus.gateway.sources import open_source
@@ -26,9 +27,11 @@ async def forward(config: GatewayConfig, token: str | None, stop: asyncio.Event,
         raise Refusal("YBUS_TOKEN may hold only printable ASCII characters")
     buffer = Buffer(int(config.service.buffer_mib * MIB), tally)
     headers = {"Authorization": f"Bearer {token}"} if token else {}
-    # A proxy named in the environment could not reach this machine's loopback.
-    direct = dict.fromkeys(("all://127.0.0.1", "all://localhost", "all://[::1]"))
-    async with httpx.AsyncClient(headers=headers, mounts=direct, timeout=REQUEST_TIMEOUT_SECONDS) as http:
+    try:
+        route = route_to(httpx.URL(str(config.service.url)))
+    except BadEnvironment as error:
+        raise Refusal(str(error)) from None
+    async with httpx.AsyncClient(headers=headers, timeout=REQUEST_TIMEOUT_SECONDS, **route.options) as http:
         uplink = Uplink(config, http, buffer, tally)
         sources = [open_source(source, buffer, tally).run() for source in config.source]
         tasks = [asyncio.ensure_future(job) for job in (*sources, uplink.run(), _report(tally, buffer), stop.wait())]

@@ -121,5 +121,5 @@ def test_a_refusal_is_one_line_and_status_2(recorded, tmp_path):
 def test_send_given_a_definition_as_fit_takes_it_says_how_to_declare_it(tmp_path):
     for name in ("day.csv", "feeder.json"):
         (tmp_path / name).touch()
-    with pytest.raises(Refusal, match=r"not a file.*curl -T .*feeder\.json"):
+    with pytest.raises(Refusal, match=r"not a file.*ybus declare .*feeder\.json"):
         ybus("send", tmp_path / "day.csv", "--feeder", tmp_path / "feeder.json")
