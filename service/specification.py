@@ -79,7 +79,7 @@ def asyncapi_document(openapi: dict[str, Any]) -> dict[str, Any]:
 def documents() -> dict[str, str]:
     """The text of each file, by name."""
     defaults = Settings.model_construct()
-    openapi = create_app(defaults, "", Tokens(defaults)).openapi()
+    openapi = create_app(defaults, "unix:///never-opened", Tokens(defaults)).openapi()
     specifications = {"openapi.json": openapi, "asyncapi.json": asyncapi_document(openapi)}
     return {name: json.dumps(content, indent=2, ensure_ascii=False) + "\n" for name, content in specifications.items()}
 

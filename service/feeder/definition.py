@@ -234,6 +234,7 @@ class FeederDefinition(Declared):
     units: Literal["pu", "si"] = Field(description="`si` is volts line to neutral, amps, ohms, MW and Mvar.")
     base_mva: Base | None = Field(default=None, description="Three-phase. Needed for `si`.")
     base_kv: Base | None = Field(default=None, description="Line to line. Needed for `si`.")
+    frequency_hz: float | None = Field(default=None, ge=1, le=1000, description="The nominal one, for exports.")
     buses: list[BusDefinition] = Field(min_length=2, max_length=MAX_NODES)
     lines: list[LineDefinition] | None = Field(
         default=None,

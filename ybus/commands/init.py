@@ -59,12 +59,7 @@ def _from_tables(network: Path, slack: str | None) -> tuple[dict[str, Any], list
     from ybus.networks import read_network
 
     imported = read_network(network, slack)
-    definition = imported.definition(records=0)
-    del definition["noise"]
-    # `ybus check` and the dashboard take the lines listed first for the feeder's tree, so the ties go last.
-    lines = zip(definition["lines"], imported.grid.lines, strict=True)
-    definition["lines"] = [declared for declared, _ in sorted(lines, key=lambda pair: not pair[1].closed)]
-    return definition, list(imported.notes)
+    return imported.model, imported.model_notes
 
 
 def _rounded(value: Any) -> Any:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ybus.networks.draft import NetworkFileError
+from ybus.networks.draft import Identity, NetworkFileError
 from ybus.textfiles.decoding import quoted
 
 _SETTINGS = "the network"
@@ -35,6 +35,15 @@ class Element:
             return _SETTINGS
         index = quoted(self.index) if isinstance(self.index, str) else self.index
         return f"{self.table} {index}" + (f" {quoted(self.name)}" if self.name else "")
+
+    @property
+    def identity(self) -> Identity:
+        return Identity(self.label, f"{self.table}.{self.index}", self.name)
+
+    @property
+    def loading_allowed(self) -> float:
+        """The share of its rating that it may carry. To pandapower, a limit of 0 is none."""
+        return max(self.number("max_loading_percent", 0), 0) / 100 or 1.0
 
     @property
     def in_service(self) -> bool:
@@ -87,7 +96,7 @@ def unpack(document: Any) -> tuple[Element, dict[str, list[Element]]]:
     tables = {
         name: _elements(name, value)
         for name, value in net.items()
-        if _is_table(value) and not name.startswith(("res_", "_")) and not name.endswith(("_geodata", "_table"))
+        if _is_table(value) and not name.startswith(("res_", "_")) and not name.endswith("_geodata")
     }
     # NumPy's numbers are stored inside an object that names their type.
     settings = {name: value.get("_object") if isinstance(value, dict) else value for name, value in net.items()}

@@ -1,13 +1,17 @@
 """pandapower networks, from the JSON that `pandapower.to_json` writes."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from simulator import Der
-from ybus.networks.draft import Branch, Draft, DraftBus, NetworkFileError
+from ybus.networks.draft import Branch, Draft, DraftBus, NetworkFileError, Shunt
 from ybus.networks.frames import Element, unpack
+from ybus.networks.taps import changers, tabulated
 from ybus.networks.transformers import three_winding, two_winding
 from ybus.textfiles import read_json
 from ybus.textfiles.decoding import quoted
@@ -20,6 +24,7 @@ _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_ANGLE = (2 + 1j) / math.sqrt(5)
 # Converted cases say "no limit" with ratings such as 99999 kA and 1e9 Mvar.
 _NO_RATING_KA, _NO_RATING_MVAR = 1e3, 1e6
+_MOST_CAPACITOR_STEPS = 32
 
 
 def read_pandapower(path: Path) -> Draft:
@@ -30,7 +35,11 @@ class _Reader:
     def __init__(self, settings: Element, tables: dict[str, list[Element]]) -> None:
         if "sn_kva" in settings.fields:
             raise NetworkFileError("it is from pandapower 1; load it in a newer pandapower and save it again")
-        self._draft = Draft(settings.positive("sn_mva", 1), settings.positive("f_hz", 50))
+        self._hertz = settings.positive("f_hz", 50)
+        self._draft = Draft(settings.positive("sn_mva", 1), self._hertz)
+        versions = (str(settings.fields.get(name)) for name in ("version", "format_version"))
+        self._before_version_3 = any(re.match(r"[12]\.", version) for version in versions)
+        self._characteristics = {name: tables.pop(name) for name in list(tables) if name.endswith("_table")}
         self._unread = tables
         self._buses: dict[int | str, DraftBus | None] = {}
         self._open_ends: dict[tuple[str, int | str], list[DraftBus | None]] = {}
@@ -42,6 +51,7 @@ class _Reader:
         self._read_transformers()
         self._read_sources()
         self._read_loads()
+        self._read_shunts()
         for table, elements in self._unread.items():
             for element in elements if table not in _NOT_ELECTRICAL else ():
                 self._draft.note("not modelled; any bus that they feed is declared as a load", element.label)
@@ -81,8 +91,7 @@ class _Reader:
         uses = Counter(names)
         for element, name in zip(elements, names, strict=True):
             bus = DraftBus(name if uses[name] == 1 else f"{name} ({element.index})", element.positive("vn_kv"))
-            bus.v_min = element.number("min_vm_pu", min(bus.v_min, element.number("max_vm_pu", 1)))
-            bus.v_max = element.number("max_vm_pu", max(bus.v_max, bus.v_min))
+            bus.limit_voltage(element.optional("min_vm_pu"), element.optional("max_vm_pu"))
             self._buses[element.index] = bus if element.in_service else None
             if element.in_service:
                 self._draft.buses.append(bus)
@@ -94,7 +103,8 @@ class _Reader:
         self._unread["switch"] = [switch for switch in switches if switch.fields.get("et") == "b"]
         for switch, (start, end) in self._between("switch", "bus", "element"):
             z = switch.number("z_ohm", 0) * _SWITCH_ANGLE * self._draft.base_mva / start.kv**2
-            self._draft.branches.append(Branch(switch.label, start, end, z, switch.flag("closed", True)))
+            closed, i_max = switch.flag("closed", True), self._current(switch.number("in_ka", 0), start)
+            self._draft.branches.append(Branch(switch.identity, start, end, z, closed, switch=True, i_max=i_max))
         for switch in switches:
             kind = str(switch.fields.get("et"))
             if kind != "b" and kind not in _SWITCHED_TABLES:
@@ -105,52 +115,63 @@ class _Reader:
 
     def _add(self, element: Element, branch: Branch) -> None:
         open_ends = self._open_ends.get((element.table, element.index), [])
-        connected = [bus for bus in (branch.start, branch.end) if bus not in open_ends and element.in_service]
-        branch.closed = len(connected) == 2
-        if len(connected) == 1 and branch.charging:
-            # Open at one end only, it still draws its charging current through the other.
-            half = branch.charging / 2
-            ratio = branch.ratio if connected[0] is branch.start else 1
-            connected[0].shunt += (half + half / (1 + branch.z * half)) / ratio**2
+        branch.in_service = element.in_service
+        branch.open_at = tuple(bus for bus in (branch.start, branch.end) if bus in open_ends)
         self._draft.branches.append(branch)
 
+    def _current(self, ka: float, bus: DraftBus) -> float | None:
+        return ka * math.sqrt(3) * bus.kv / self._draft.base_mva if 0 < ka < _NO_RATING_KA else None
+
     def _read_lines(self) -> None:
-        base_mva, omega = self._draft.base_mva, 2 * math.pi * self._draft.frequency_hz
+        base_mva, omega = self._draft.base_mva, 2 * math.pi * self._hertz
         for line, (start, end) in self._between("line", "from_bus", "to_bus"):
             km, parallel, ohms = line.number("length_km"), line.positive("parallel", 1), start.kv**2 / base_mva
             z = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km")) * km / parallel / ohms
             y = complex(line.number("g_us_per_km", 0) * 1e-6, omega * line.number("c_nf_per_km", 0) * 1e-9)
-            branch = Branch(line.label, start, end, z, charging=y * km * parallel * ohms)
-            if 0 < (ka := line.number("max_i_ka", 0)) < _NO_RATING_KA:
-                branch.i_max = ka * line.number("df", 1) * parallel * math.sqrt(3) * start.kv / base_mva
+            branch = Branch(line.identity, start, end, z, charging=y * km * parallel * ohms)
+            if rated := self._current(line.number("max_i_ka", 0), start):
+                branch.i_max = rated * line.number("df", 1) * parallel * line.loading_allowed
             self._add(line, branch)
         for element, (start, end) in self._between("impedance", "from_bus", "to_bus"):
             scale = base_mva / element.positive("sn_mva")
             forward, back = (complex(element.number(f"r{k}_pu"), element.number(f"x{k}_pu")) for k in ("ft", "tf"))
             if forward != back:
                 self._draft.note("Y must be symmetric, so these have their mean impedance both ways", element.label)
-            self._add(element, Branch(element.label, start, end, (forward + back) / 2 * scale))
+            self._add(element, Branch(element.identity, start, end, (forward + back) / 2 * scale, i_max=1 / scale))
             for bus, k in ((start, "f"), (end, "t")) if element.in_service else ():
-                bus.shunt += complex(element.number(f"g{k}_pu", 0), element.number(f"b{k}_pu", 0)) / scale
+                y = complex(element.number(f"g{k}_pu", 0), element.number(f"b{k}_pu", 0)) / scale
+                identity = replace(element.identity, key=f"{element.identity.key}.{k}", name="")
+                self._draft.shunts.append(Shunt(identity, bus, y))
 
     def _read_transformers(self) -> None:
-        for trafo, (high, low) in self._between("trafo", "hv_bus", "lv_bus"):
-            self._add(trafo, two_winding(self._draft, trafo, high, low))
-        for trafo, buses in self._between("trafo3w", "hv_bus", "mv_bus", "lv_bus"):
-            star = DraftBus(f"star point of trafo3w {trafo.index}", buses[0].kv, 0.5, 1.5, metered=False)
-            self._draft.buses.append(star)
-            self._draft.note("three lines and an unmetered junction stand for", trafo.label)
-            for branch in three_winding(self._draft, trafo, buses, star):
+        draft, table = self._draft, self._characteristics.get("trafo_characteristic_table", [])
+        two, three = self._between("trafo", "hv_bus", "lv_bus"), self._between("trafo3w", "hv_bus", "mv_bus", "lv_bus")
+        for nameplate, buses in (*two, *three):
+            trafo = tabulated(nameplate, table)
+            taps = changers(draft, trafo, before_version_3=self._before_version_3)
+            if len(buses) == 2:
+                self._add(trafo, two_winding(draft, trafo, buses, taps))
+                continue
+            star = DraftBus(f"star point of trafo3w {trafo.index}", buses[0].kv, metered=False)
+            star.limit_voltage(0.5, 1.5)
+            draft.buses.append(star)
+            for branch in three_winding(draft, trafo, buses, star, taps):
                 self._add(trafo, branch)
 
     def _read_sources(self) -> None:
         for source, bus in self._attached("ext_grid"):
-            self._draft.sources.append((bus, source.positive("vm_pu", 1)))
+            der = Der(v=source.positive("vm_pu", 1), control="voltage" if source.flag("controllable") else "fixed")
+            self._draft.sources.append((bus, der))
         for generator, bus in self._attached("gen"):
-            if generator.flag("slack"):
-                self._draft.sources.append((bus, generator.positive("vm_pu", 1)))
+            der = self._der(generator, generator.positive("vm_pu", 1))
+            if generator.flag("controllable", True):
+                bus.limit_voltage(generator.optional("min_vm_pu"), generator.optional("max_vm_pu"))
             else:
-                bus.ders.append(self._der(generator, generator.positive("vm_pu", 1)))
+                der = replace(der, control="fixed")
+            if generator.flag("slack"):
+                self._draft.sources.append((bus, der))
+            else:
+                bus.ders.append(der)
         for generator, bus in self._attached("sgen"):
             if generator.flag("controllable"):
                 bus.ders.append(self._der(generator, None))
@@ -179,20 +200,46 @@ class _Reader:
         for table in ("ward", "xward"):
             for ward, bus in self._attached(table):
                 bus.load += complex(ward.number("ps_mw"), ward.number("qs_mvar")) / base_mva
-                bus.shunt += complex(ward.number("pz_mw"), -ward.number("qz_mvar")) / base_mva
+                y = complex(ward.number("pz_mw"), -ward.number("qz_mvar")) / base_mva
+                self._draft.shunts.append(Shunt(ward.identity, bus, y))
                 if table == "xward":
-                    note("simulated without their internal voltage source", ward.label)
-        for shunt, bus in self._attached("shunt", injects=False):
-            scale = shunt.number("step", 1) * (bus.kv / shunt.positive("vn_kv", bus.kv)) ** 2 / base_mva
-            bus.shunt += complex(shunt.number("p_mw", 0), -shunt.number("q_mvar")) * scale
-            if shunt.flag("step_dependency_table"):
-                note("step tables are not read, so every step has the nominal power", shunt.label)
+                    note("left without their internal voltage source", ward.label)
+
+    def _read_shunts(self) -> None:
+        for shunt, (bus,) in self._between("shunt", "bus"):
+            step = shunt.number("step", 1) if shunt.in_service else 0
+            count = max(shunt.number("max_step", 1), step)
+            scale = (bus.kv / shunt.positive("vn_kv", bus.kv)) ** 2 / self._draft.base_mva
+            y = scale * self._shunt_admittance(shunt, step)
+            countable = step % 1 == count % 1 == 0 and step >= 0 and count <= _MOST_CAPACITOR_STEPS
+            totals = [scale * self._shunt_admittance(shunt, k).imag for k in range(int(count) + 1) if countable]
+            steps = tuple(more - fewer for fewer, more in pairwise(totals))
+            if steps and min(steps) > 0:
+                self._draft.shunts.append(Shunt(shunt.identity, bus, y.real + 0j, steps, int(step)))
+                continue
+            self._draft.shunts.append(Shunt(shunt.identity, bus, y))
+            if count > 1 or not step:
+                self._draft.note(
+                    "these shunts are fixed as they stand, so their switching cannot be named", shunt.label
+                )
+
+    def _shunt_admittance(self, shunt: Element, step: float) -> complex:
+        """In MW and Mvar at its rated voltage."""
+        if not step or not shunt.flag("step_dependency_table"):
+            return complex(shunt.number("p_mw", 0), -shunt.number("q_mvar")) * step
+        wanted = shunt.number("id_characteristic_table"), step
+        for row in self._characteristics.get("shunt_characteristic_table", []):
+            if (row.optional("id_characteristic"), row.optional("step")) == wanted:
+                return complex(row.number("p_mw", 0), -row.number("q_mvar"))
+        raise NetworkFileError(f"{shunt.label}: shunt_characteristic_table has no row for its step {step:g}")
 
     def _power(self, element: Element, phase: str = "") -> complex:
         power = complex(element.number(f"p{phase}_mw"), element.number(f"q{phase}_mvar", 0))
         return power * element.number("scaling", 1) / self._draft.base_mva
 
     def _der(self, generator: Element, voltage: float | None) -> Der:
+        if generator.flag("reactive_capability_curve"):
+            self._draft.note("capability curves are not read, so check these generators' q limits", generator.label)
         power = self._power(generator)
         q_min, q_max = (
             limit / self._draft.base_mva if limit is not None and abs(limit) < _NO_RATING_MVAR else None

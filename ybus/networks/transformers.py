@@ -1,62 +1,82 @@
-"""pandapower's transformers as branches, in the T model that its power flow uses by default."""
+"""pandapower's transformers, in the T model that its power flow uses by default."""
 
 import cmath
 import math
 from dataclasses import replace
 
-from ybus.networks.draft import Branch, Draft, DraftBus, NetworkFileError
+from ybus.networks.draft import Branch, Draft, DraftBus, NetworkFileError, Transformer, Winding, without_core
 from ybus.networks.frames import Element
+from ybus.networks.taps import Changer
 
 _SIDES = ("hv", "mv", "lv")
 
 
-def two_winding(draft: Draft, trafo: Element, high: DraftBus, low: DraftBus) -> Branch:
-    rating = trafo.positive("sn_mva") * trafo.positive("parallel", 1)
-    (hv_tap, hv_shift), (lv_tap, lv_shift) = _tap(draft, trafo, "hv"), _tap(draft, trafo, "lv")
-    hv_kv, lv_kv = trafo.positive("vn_hv_kv") * hv_tap, trafo.positive("vn_lv_kv") * lv_tap
-    per_unit = draft.base_mva / rating * (lv_kv / low.kv) ** 2
-    branch = Branch(
-        trafo.label,
-        high,
-        low,
-        _leakage(trafo, "") * per_unit,
-        ratio=_ratio(hv_kv / high.kv, lv_kv / low.kv),
-        shift_degrees=trafo.number("shift_degree", 0) + hv_shift - lv_shift,
-        i_max=rating * trafo.number("df", 1) / draft.base_mva,
-        windings=str(trafo.fields.get("vector_group") or ""),
+def two_winding(draft: Draft, trafo: Element, buses: list[DraftBus], changers: list[Changer]) -> Branch:
+    rating = trafo.positive("sn_mva") * trafo.positive("parallel", 1) / draft.base_mva
+    z = _leakage(trafo, "") / rating
+    shares = (trafo.number(f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
+    high = complex(z.real * next(shares), z.imag * next(shares))
+    legs, no_loads = without_core([high, z - high], _magnetising(trafo, trafo.positive("sn_mva")) * rating)
+    lags = 0, trafo.number("shift_degree", 0)
+    first, second = (
+        _winding(trafo, *parts, changers) for parts in zip(("hv", "lv"), buses, legs, no_loads, lags, strict=True)
     )
-    return _magnetised(branch, _magnetising(trafo, trafo.positive("sn_mva")) / per_unit)
+    i_max = _current_limit(trafo, "hv", buses[0], rating * trafo.number("df", 1))
+    branch = Branch.between(first, second, Transformer(trafo.identity, [first, second], rating, i_max))
+    branch.windings = str(trafo.fields.get("vector_group") or "")
+    return branch
 
 
-def three_winding(draft: Draft, trafo: Element, buses: list[DraftBus], star: DraftBus) -> list[Branch]:
+def three_winding(
+    draft: Draft, trafo: Element, buses: list[DraftBus], star: DraftBus, changers: list[Changer]
+) -> list[Branch]:
     """A branch for each of the hv, mv and lv windings, meeting at `star`."""
-    ratings = [trafo.positive(f"sn_{side}_mva") for side in _SIDES]
+    ratings = [trafo.positive(f"sn_{side}_mva") / draft.base_mva for side in _SIDES]
     # Each short-circuit voltage is between a winding and the next, on the smaller of their ratings.
-    between = [
-        _leakage(trafo, f"_{side}") * draft.base_mva / min(ratings[k], ratings[(k + 1) % 3])
-        for k, side in enumerate(_SIDES)
-    ]
-    branches = []
-    for k, (side, bus) in enumerate(zip(_SIDES, buses, strict=True)):
-        tap, shift = _tap(draft, trafo, side)
+    between = [_leakage(trafo, f"_{side}") / min(ratings[k], ratings[(k + 1) % 3]) for k, side in enumerate(_SIDES)]
+    legs, no_loads, at_star = [], [], 0j
+    # A column that the file has overrides the power flow's default, even where it is empty.
+    loss_side = trafo.fields.get("loss_side", "hv")
+    for k, side in enumerate(_SIDES):
         z = (between[k] + between[k - 1] - between[k - 2]) / 2
-        branch = Branch(
-            f"{trafo.label} ({side})",
-            bus,
-            star,
-            z * (trafo.positive("vn_hv_kv") / star.kv) ** 2,
-            ratio=_ratio(tap * trafo.positive(f"vn_{side}_kv") / bus.kv, trafo.positive("vn_hv_kv") / star.kv),
-            shift_degrees=shift - trafo.number(f"shift_{side}_degree", 0),
-            i_max=ratings[k] / draft.base_mva,
+        y = _magnetising(trafo, trafo.positive(f"sn_{side}_mva")) * ratings[k] if side == loss_side else 0j
+        # A tap at the star point leaves the leg's ohms as they are at the terminal.
+        square = math.prod(abs(each.factor) ** 2 for each in changers if each.side == side and each.at_star_point)
+        halves, (outer, inner) = without_core([z / square / 2] * 2, y * square)
+        legs.append(sum(halves, 0j))
+        no_loads.append(outer)
+        at_star += inner
+    if loss_side not in _SIDES and (trafo.optional("pfe_kw") or trafo.optional("i0_percent")):
+        draft.note("no-load losses are left out, as by pandapower, since loss_side is not hv, mv or lv", trafo.label)
+    legs, moved = without_core(legs, at_star)
+    windings = [
+        _winding(trafo, side, bus, z, own + share, trafo.number(f"shift_{side}_degree", 0), changers)
+        for side, bus, z, own, share in zip(_SIDES, buses, legs, no_loads, moved, strict=True)
+    ]
+    limits = [_current_limit(trafo, *parts) for parts in zip(_SIDES, buses, ratings, strict=True)]
+    transformer = Transformer(trafo.identity, windings, ratings[0], limits[0])
+    return [
+        replace(
+            Branch.between(winding, Winding(star, 0j), transformer),
+            identity=replace(trafo.identity, label=f"{trafo.label} ({side})"),
+            i_max=limit,
         )
-        branches.append(branch)
-    per_unit = draft.base_mva / ratings[0] * (trafo.positive("vn_hv_kv") / star.kv) ** 2
-    return [_magnetised(branches[0], _magnetising(trafo, ratings[0]) / per_unit), *branches[1:]]
+        for side, winding, limit in zip(_SIDES, windings, limits, strict=True)
+    ]
 
 
-def _ratio(start: float, end: float) -> float:
-    # Rounding must not turn a nominal ratio into a pair of shunts.
-    return round(start / end, 12)
+def _winding(
+    trafo: Element, side: str, bus: DraftBus, z: complex, no_load: complex, lag: float, changers: list[Changer]
+) -> Winding:
+    own = [changer for changer in changers if changer.side == side]
+    factor = math.prod(changer.factor for changer in own) + 0j
+    ratio = abs(factor) * trafo.positive(f"vn_{side}_kv") / bus.kv
+    tap = next((changer.tap for changer in own if changer.tap), None)
+    return Winding(bus, z, ratio, lag - math.degrees(cmath.phase(factor)), no_load, tap)
+
+
+def _current_limit(trafo: Element, side: str, bus: DraftBus, rating: float) -> float:
+    return rating * trafo.loading_allowed * bus.kv / trafo.positive(f"vn_{side}_kv")
 
 
 def _leakage(trafo: Element, side: str) -> complex:
@@ -69,31 +89,3 @@ def _leakage(trafo: Element, side: str) -> complex:
 def _magnetising(trafo: Element, rating: float) -> complex:
     g, y = trafo.number("pfe_kw", 0) / 1e3 / rating, trafo.number("i0_percent", 0) / 100
     return complex(g, -math.sqrt(max(y**2 - g**2, 0)))
-
-
-def _magnetised(branch: Branch, y: complex) -> Branch:
-    """The π section equal to a T with the admittance `y` at its middle."""
-    factor = 1 + branch.z * y / 4
-    return replace(branch, z=branch.z * factor, charging=y / factor)
-
-
-def _tap(draft: Draft, trafo: Element, side: str) -> tuple[float, float]:
-    """What the tap changers on one side multiply its voltage by, and the degrees by which they turn it."""
-    factor = 1 + 0j
-    for tap in ("tap", "tap2"):
-        position, neutral = trafo.optional(f"{tap}_pos"), trafo.optional(f"{tap}_neutral")
-        # Before version 3 there was no type, only a flag for ideal phase shifters.
-        kind = trafo.fields.get(f"{tap}_changer_type", "Ideal" if trafo.flag(f"{tap}_phase_shifter") else "Ratio")
-        if trafo.fields.get(f"{tap}_side") != side or position is None or neutral is None or not kind:
-            continue
-        if trafo.flag("tap_dependency_table") or trafo.flag("tap_dependent_impedance"):
-            draft.note("tap tables are not read, so the record is from the nameplate", trafo.label)
-        if trafo.flag("tap_at_star_point") and position != neutral:
-            draft.note("a tap at the star point is taken to be at the terminal", trafo.label)
-        step = (position - neutral) * trafo.number(f"{tap}_step_percent", 0) / 100
-        angle = math.radians(trafo.number(f"{tap}_step_degree", 0))
-        if kind == "Ideal":
-            factor *= cmath.rect(1, (position - neutral) * angle or 2 * math.asin(max(-1, min(step / 2, 1))))
-        else:
-            factor *= 1 + cmath.rect(step, angle)
-    return abs(factor), math.degrees(cmath.phase(factor))

@@ -4,6 +4,7 @@ import pytest
 from pandapower.converter.matpower import to_mpc
 from scipy.io import savemat
 
+from tests.ybus.networks.matrices import declared_admittance
 from ybus.networks import read_network
 from ybus.networks.arithmetic import NotArithmetic, evaluate_row
 from ybus.refusal import Refusal
@@ -80,7 +81,34 @@ def test_a_binary_case_with_taps_has_pandapowers_matrix(tmp_path):
     to_mpc(net, str(tmp_path / "case.mat"), init="flat")
     pandapower.runpp(net, numba=False)
     expected = net._ppc["internal"]["Ybus"].toarray()
-    assert np.abs(read_network(tmp_path / "case.mat").grid.admittance - expected).max() < 1e-9
+    imported = read_network(tmp_path / "case.mat")
+    assert np.abs(imported.grid.admittance - expected).max() < 1e-9
+    assert np.abs(declared_admittance(imported.model)[0] - expected).max() < 1e-9
+    assert (len(imported.model["transformers"]), len(imported.model["capacitors"])) == (3, 1)
+
+
+def test_a_phase_shifter_keeps_its_angle_ratio_and_charging(read):
+    model = read(CASE.replace("0.001  5  0  0  0  0", "0.001  5  0  0  0.98  -4")).model
+    y, turns = 1 / (0.01 + 0.02j), 0.98 * np.exp(-1j * np.radians(4))
+    found = declared_admittance(model)[0]
+    assert (found[0, 0], found[0, 1], found[1, 0]) == pytest.approx(
+        ((y + 0.0005j) / 0.98**2, -y / turns.conjugate(), -y / turns)
+    )
+
+
+def test_a_reference_bus_whose_generator_is_off_yields_to_the_first_pv_bus(read):
+    off = CASE.replace("1.02 10 1 9", "1.02 10 0 9")
+    imported = read(off)
+    assert [bus["kind"] for bus in imported.model["buses"]] == ["load", "load", "slack"]
+    assert imported.grid.slack_voltage == 1.01
+    assert imported.notes == ["reference buses with no generator in service are loads, as in MATPOWER: 7"]
+    with pytest.raises(Refusal, match="name the slack with --slack"):
+        read(off.replace("1.01 10 1", "1.01 10 0"))
+
+
+def test_voltage_limits_of_0_and_2_are_none(read):
+    bus = read(CASE.replace("1.04, 0.96", "2, 0")).model["buses"][2]
+    assert (bus["v_min"], bus["v_max"]) == (0.95, 1.05)
 
 
 @pytest.mark.parametrize(

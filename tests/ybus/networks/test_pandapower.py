@@ -1,4 +1,3 @@
-import copy
 import json
 from dataclasses import replace
 
@@ -10,35 +9,10 @@ import pytest
 
 from service.feeder.definition import validate_definition
 from simulator import EXACT, Gaussian, Simulation
+from tests.ybus.networks.matrices import assert_same_admittance
 from ybus.commands import init
 from ybus.networks import read_network
 from ybus.refusal import Refusal
-
-
-@pytest.fixture(scope="module")
-def small_original():
-    net = pp.create_empty_network(sn_mva=10)
-    high, *middle = pp.create_buses(net, 4, [110, 20, 20, 20], name=["grid", "substation", "mill", "farm"])
-    pp.create_ext_grid(net, high, vm_pu=1.02)
-    pp.create_transformer_from_parameters(net, high, middle[0], 25, 110, 20, 0.3, 12, 0, 0, name="main")
-    pp.create_lines_from_parameters(net, [1, 2, 1], [2, 3, 3], [2, 1, 3], 0.2, 0.1, 0, 0.3)
-    pp.create_switch(net, middle[2], 2, "l", closed=False)
-    pp.create_loads(net, middle[1:], [2, 1], [0.5, 0.2])
-    return net
-
-
-@pytest.fixture
-def net(small_original):
-    return copy.deepcopy(small_original)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(net, slack=None):
-        pp.to_json(net, str(tmp_path / "net.json"))
-        return read_network(tmp_path / "net.json", slack)
-
-    return read
 
 
 def assert_same_voltages(imported, net):
@@ -59,7 +33,7 @@ def test_a_network_of_five_voltage_levels_has_pandapowers_voltages(read):
     net.trafo3w[["tap_pos", "tap_changer_type", "pfe_kw", "i0_percent"]] = [2, "Ratio", 30.0, 0.5]
     imported = read(net)
     assert_same_voltages(imported, net)
-    assert any("unmetered junction" in note and "HV-MV-MV-Trafo" in note for note in imported.notes)
+    assert_same_admittance(imported.model, net)
 
 
 @pytest.mark.parametrize("side", ["hv", "lv"])
@@ -77,6 +51,7 @@ def test_taps_magnetising_parallel_branches_and_shunts_have_pandapowers_voltages
     pp.create_gen(net, 4, 0.4, vm_pu=1.0)
     imported = read(net)
     assert_same_voltages(imported, net)
+    assert_same_admittance(imported.model, net)
     assert imported.definition()["structure"] == "symmetric"
     assert 'trafo 0 "main" with trafo 1' in imported.notes[0]
 

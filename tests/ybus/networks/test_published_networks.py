@@ -12,6 +12,7 @@ import pytest
 from estimator import Estimator
 from service.feeder.definition import validate_definition
 from simulator import EXACT, Gaussian, Simulation
+from tests.ybus.networks.matrices import assert_same_admittance
 from ybus.networks import read_network
 
 SMALL = ("create_cigre_network_mv", "simple_mv_open_ring_net", "create_kerber_landnetz_freileitung_1", "case14")
@@ -31,7 +32,7 @@ def published(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", [*SMALL, OBERRHEIN])
-def test_the_simulator_has_pandapowers_voltages(published, name):
+def test_the_simulator_has_pandapowers_voltages_and_the_definition_its_matrix(published, name):
     net, imported = published(name)
     grid = imported.grid
     for bus, der in grid.ders.items():
@@ -40,6 +41,7 @@ def test_the_simulator_has_pandapowers_voltages(published, name):
     pandapower.runpp(net, numba=False, tolerance_mva=1e-9)
     theirs = dict(zip(net.bus.name.astype(str), net.res_bus.vm_pu, strict=True))
     assert ours == pytest.approx([theirs[bus.id] for bus in grid.buses], abs=1e-6)
+    assert_same_admittance(imported.model, net)
 
 
 @pytest.mark.parametrize(
