@@ -7,10 +7,14 @@ MAX_NODES = 500
 MAX_LINES = 1_000
 MAX_METERS = 1_000
 MAX_CHANNELS = 2_000
+# A utility's model is kept sparse and reduced to its channels, so past MAX_NODES those are what costs.
+MAX_MODEL_NODES = 20_000
+MAX_MODEL_LINES = 40_000
+MAX_MODEL_CHANNELS = 600
 MAX_NAME_LENGTH = 200
 
 MAX_BODY_BYTES = 16 * MIB
-MAX_DEFINITION_BYTES = 2 * MIB
+MAX_DEFINITION_BYTES = 16 * MIB
 MAX_NESTING = 16
 # A full body of the shortest possible shares stays below both. They stop bodies such as [{},{},…],
 # which take thirty times their size in memory.

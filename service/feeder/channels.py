@@ -1,6 +1,7 @@
 """The columns of a feeder's samples: the voltages of its meters in their order, and then the currents."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import compress
 from math import sqrt
 
@@ -21,9 +22,9 @@ class Channels:
     the ones that are not `metered` hold placeholders.
     """
 
-    def __init__(self, network: Network, si: Bases | None, counting_load: Collection[str]) -> None:
+    def __init__(self, network: Network, si: Bases | None, counting_load: Collection[str], *, listed: bool) -> None:
         declared = self._declared = network.channels
-        self.listed = network.meters is not None
+        self.listed = listed
         self.count, self.voltages, self.currents = len(declared), declared.voltage_count, declared.current_count
         self.metered = declared.metered
         self.meters = declared.meters
@@ -43,6 +44,11 @@ class Channels:
         metered = self.metered[columns]
         values = rows if metered.all() else rows[:, metered]
         return Batch(t, np.zeros(len(t), np.intp), [columns[metered]], values.ravel())
+
+    def without_placeholders(self, batch: Batch) -> Batch:
+        """With its channels numbered among the metered ones, which are all that a screened batch holds."""
+        place = np.cumsum(self.metered) - 1
+        return replace(batch, layouts=[place[layout] for layout in batch.layouts])
 
     def quantity(self, column: int) -> str:
         """Such as `voltage`, `phase b current` or `phase bc voltage`."""

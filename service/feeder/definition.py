@@ -56,6 +56,9 @@ from service.limits import (
     MAX_DEFINITION_BYTES,
     MAX_LINES,
     MAX_METERS,
+    MAX_MODEL_CHANNELS,
+    MAX_MODEL_LINES,
+    MAX_MODEL_NODES,
     MAX_NODES,
     MAX_WAIT_SECONDS,
 )
@@ -235,11 +238,11 @@ class FeederDefinition(Declared):
     base_mva: Base | None = Field(default=None, description="Three-phase. Needed for `si`.")
     base_kv: Base | None = Field(default=None, description="Line to line. Needed for `si`.")
     frequency_hz: float | None = Field(default=None, ge=1, le=1000, description="The nominal one, for exports.")
-    buses: list[BusDefinition] = Field(min_length=2, max_length=MAX_NODES)
+    buses: list[BusDefinition] = Field(min_length=2, max_length=MAX_MODEL_NODES)
     lines: list[LineDefinition] | None = Field(
         default=None,
         min_length=1,
-        max_length=MAX_LINES,
+        max_length=MAX_MODEL_LINES,
         description="Every line that may be closed. Without it, any pair may.",
     )
     meters: list[MeterDefinition] | None = Field(
@@ -249,10 +252,12 @@ class FeederDefinition(Declared):
         description="In the order of a sample's values. Without it, each bus has a meter that is named after it.",
     )
     transformers: list[TransformerDefinition] | None = Field(
-        default=None, max_length=MAX_LINES, description="With their windings and taps. Regulators are among them."
+        default=None, max_length=MAX_MODEL_LINES, description="With their windings and taps. Regulators are among them."
     )
-    capacitors: list[CapacitorDefinition] | None = Field(default=None, max_length=MAX_LINES)
-    reactors: list[ReactorDefinition] | None = Field(default=None, max_length=MAX_LINES, description="Fixed shunts.")
+    capacitors: list[CapacitorDefinition] | None = Field(default=None, max_length=MAX_MODEL_LINES)
+    reactors: list[ReactorDefinition] | None = Field(
+        default=None, max_length=MAX_MODEL_LINES, description="Fixed shunts."
+    )
     z_max: Positive = Field(default=1.0, description="The largest impedance that a closed line may have, per unit.")
     noise: NoiseDefinition = NoiseDefinition()
     transformer_class: TransformerClass | None = Field(default=None, description="Of the instrument transformers.")
@@ -273,11 +278,12 @@ class FeederDefinition(Declared):
     def _describes_a_network(self) -> Self:
         if self.units == "si" and (absent := [name for name in ("base_mva", "base_kv") if not getattr(self, name)]):
             raise ValueError(f'units "si" needs {" and ".join(absent)}')
-        if (nodes := sum(len(bus.phases or "1") for bus in self.buses)) > MAX_NODES:
-            raise ValueError(f"the feeder has {nodes} nodes (phases of buses), but at most {MAX_NODES} are allowed")
+        if (nodes := sum(len(bus.phases or "1") for bus in self.buses)) > MAX_MODEL_NODES:
+            raise ValueError(
+                f"the feeder has {nodes:,} nodes (phases of buses), but at most {MAX_MODEL_NODES:,} are allowed"
+            )
         network = self.network()
-        if (channels := len(network.channels)) > MAX_CHANNELS:
-            raise ValueError(f"the meters read {channels:,} phasors, but at most {MAX_CHANNELS:,} are allowed")
+        _check_extent(network, self.method)
         self._refuse_two_reversals()
         if self.method == "rls":
             network.require_every_meter('method "rls"', 'use method "ml" with declared "lines"')
@@ -317,7 +323,7 @@ class FeederDefinition(Declared):
 
     @cached_property
     def channels(self) -> Channels:
-        return Channels(self.network(), self.si, self._counting_load)
+        return Channels(self.network(), self.si, self._counting_load, listed=self.meters is not None)
 
     @cached_property
     def line_names(self) -> dict[str, str]:
@@ -328,6 +334,19 @@ class FeederDefinition(Declared):
     @cached_property
     def meter_names(self) -> dict[str, str]:
         return {meter.id: meter.name for meter in self.meters or () if meter.name}
+
+    @cached_property
+    def estimated(self) -> tuple[Network, Channels]:
+        """The network and the columns that samples are joined and estimated in.
+
+        A large feeder that lists no meters has its placeholders left out here, or each sample would be as long as it.
+        """
+        network = self.network()
+        if network.meters is not None or len(network.nodes) <= MAX_NODES:
+            return network, self.channels
+        meters = [Meter(bus.id, bus.id, bus.meter) for bus in network.buses if bus.meter != "none"]
+        network = replace(network, meters=meters)
+        return network, Channels(network, self.si, self._counting_load, listed=False)
 
     def network(self) -> Network:
         return self._network
@@ -387,7 +406,7 @@ class FeederDefinition(Declared):
 
     def conflict_with(self, old: "FeederDefinition") -> str | None:
         """Why this definition cannot replace `old` without discarding what was learnt, or None if it can."""
-        if reason := estimator.conflict(old.network(), old.method, self.network(), self.method):
+        if reason := estimator.conflict(old.estimated[0], old.method, self.estimated[0], self.method):
             return reason
         for before, bus in zip(old.buses, self.buses, strict=True):
             if before.current != bus.current and bus.id in old.channels.injecting:
@@ -409,7 +428,32 @@ class FeederDefinition(Declared):
         return self.model_dump_json(exclude_none=True).encode()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, FeederDefinition) and self.document() == other.document()
+        return isinstance(other, FeederDefinition) and (
+            self.encoded == other.encoded or self.document() == other.document()
+        )
+
+
+def _check_extent(network: Network, method: Method) -> None:
+    nodes, lines, channels = len(network.nodes), len(network.lines or ()), network.channels
+    if not network.modelled:
+        for count, most, what in ((nodes, MAX_NODES, "nodes (phases of buses)"), (lines, MAX_LINES, "lines")):
+            if count > most:
+                raise ValueError(
+                    f"the feeder has {count:,} {what}, but at most {most:,} are allowed where every line is learnt "
+                    f"from the samples. A utility's model may have {MAX_MODEL_NODES:,} nodes: declare the lines with "
+                    'r and x on record, list the "meters", and give each unmetered bus its typical "load"'
+                )
+    if nodes <= MAX_NODES:
+        if len(channels) > MAX_CHANNELS:
+            raise ValueError(f"the meters read {len(channels):,} phasors, but at most {MAX_CHANNELS:,} are allowed")
+    elif method == "rls":
+        raise ValueError(f'method "rls" takes at most {MAX_NODES} nodes, and the feeder has {nodes:,}; use "ml"')
+    elif (read := int(channels.metered.sum())) > MAX_MODEL_CHANNELS:
+        unlisted = '; with no "meters" listed, every bus has one unless its "meter" is "none", so list those there are'
+        raise ValueError(
+            f"the meters read {read:,} phasors (channels), but a feeder of more than {MAX_NODES} nodes may have at "
+            f"most {MAX_MODEL_CHANNELS}" + (unlisted if network.meters is None else "")
+        )
 
 
 # What each list's items are called, and the model of each field that holds objects.
@@ -439,7 +483,10 @@ _MODELS: dict[object, type[BaseModel]] = {
 
 def parse_definition(body: bytes) -> FeederDefinition:
     check_size(body, MAX_DEFINITION_BYTES, "a definition")
-    return validate_definition(parse_strictly(body))
+    definition = validate_definition(parse_strictly(body))
+    # It is stored in this form, and read again from it.
+    check_size(definition.encoded, MAX_DEFINITION_BYTES, "a definition, with its defaults filled in,")
+    return definition
 
 
 def validate_definition(document: Any) -> FeederDefinition:

@@ -43,10 +43,11 @@ class Pipeline:
 
     def __init__(self, definition: FeederDefinition, estimator: Estimator | None = None) -> None:
         self.definition = definition
-        self.estimator = estimator or Estimator(definition.network(), **_settings(definition))
+        network, channels = definition.estimated
+        self.estimator = estimator or Estimator(network, **_settings(definition))
         self.contained = True
         self._failures = Failures()
-        self._joiner = Joiner(definition.channels, definition.wait)
+        self._joiner = Joiner(channels, definition.wait)
         self._fed_until = -inf
         self._changed_at = -inf
 
@@ -65,7 +66,7 @@ class Pipeline:
 
     def take(self, entries: Iterable[bytes]) -> list[Reply]:
         """Takes entries of the log. Returns the events that they raise, which have no id yet."""
-        return self._feed(chain.from_iterable(self._joiner.take(Batch.from_entry(entry)) for entry in entries))
+        return self._feed(chain.from_iterable(self._join(Batch.from_entry(entry)) for entry in entries))
 
     def take_rows(self, t: ArrayLike, v: ArrayLike, i: ArrayLike) -> list[Reply]:
         """Takes whole samples in the feeder's units, with NaN for a missing phasor. A bad row refuses them all."""
@@ -80,7 +81,7 @@ class Pipeline:
         batch, faults = screen(raw, channels, now=_END_OF_TIME)
         for item, (code, cause) in faults.items():
             raise Invalid(code, f"the sample at t = {raw.t[item]:.6f}: {cause}")
-        return self._feed(self._joiner.take(batch)) if len(batch.t) else []
+        return self._feed(self._join(batch)) if len(batch.t) else []
 
     def flush(self) -> list[Reply]:
         """Stops waiting for missing shares, as at the end of a recording."""
@@ -90,9 +91,10 @@ class Pipeline:
         """Keeps what was learnt. Samples that no longer have to wait are taken, and may raise events."""
         if reason := definition.conflict_with(self.definition):
             raise Conflict("definition_conflict", reason)
-        self.estimator.reconfigure(definition.network(), **_settings(definition))
+        network, channels = definition.estimated
+        self.estimator.reconfigure(network, **_settings(definition))
         self.definition = definition
-        return self._feed(self._joiner.redefine(definition.channels, definition.wait))
+        return self._feed(self._joiner.redefine(channels, definition.wait))
 
     def admittance(self) -> Reply:
         return matrices.admittance(self.definition, self.estimator.estimate()) | self._progress()
@@ -122,7 +124,7 @@ class Pipeline:
             "incomplete": joiner.tally.incomplete + self.estimator.incomplete + self._failures.count,
             "failed": self._failures.count,
             "last_seen": health.last_seen(joiner),
-            "silent": [self.definition.channels.meters[meter].id for meter in sorted(joiner.meters.silent_since)],
+            "silent": [joiner.meters.channels.meters[meter].id for meter in sorted(joiner.meters.silent_since)],
         }
 
     def situation(self, previous: "Plan | None", switched: bool = False) -> "Situation":
@@ -157,6 +159,10 @@ class Pipeline:
     def _progress(self) -> Reply:
         return {"samples": self.samples, "t": self.t}
 
+    def _join(self, batch: Batch) -> Iterable[Run | MeterEvent]:
+        sent, (_, joined) = self.definition.channels, self.definition.estimated
+        return self._joiner.take(batch if joined is sent else sent.without_placeholders(batch))
+
     def _joining_problems(self) -> list[Problem]:
         needs_every_meter = self.definition.method == "rls" or self.definition.lines is None
         return health.problems(self._joiner, needs_every_meter=needs_every_meter)
@@ -184,7 +190,7 @@ class Pipeline:
             return []
         t = np.concatenate([run.t for run in runs])
         values = runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs])
-        v, i = np.hsplit(values, [self.definition.channels.voltages])
+        v, i = np.hsplit(values, [self._joiner.meters.channels.voltages])
         changes = self._estimate(v, i, t)
         self._fed_until = float(t[-1])
         self._changed_at = max([self._changed_at, *(float(change.t) for change in changes)])
@@ -202,7 +208,7 @@ class Pipeline:
 
 
 def _revived(definition: FeederDefinition, arrays: dict[str, np.ndarray]) -> Estimator:
-    return Estimator.from_arrays(arrays, definition.network(), **_settings(definition))
+    return Estimator.from_arrays(arrays, definition.estimated[0], **_settings(definition))
 
 
 def _settings(definition: FeederDefinition) -> dict[str, Any]:

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from math import isclose, sqrt
 
 import numpy as np
 
 from estimator.arrays import ComplexArray
-from estimator.network import Line
+from estimator.network import Line, Network
 from estimator.network.windings import VectorGroup
 from estimator.results import Problem
 from service.feeder.definition import BusDefinition, FeederDefinition, LineDefinition, NoiseDefinition
@@ -37,6 +38,10 @@ _NOISE_LIMITS = {
 _BEST_TRANSFORMER_CLASS = 0.02
 # Per unit of the feeder's base.
 _LARGEST_POWER, _LARGEST_CURRENT = 20, 50
+# No bus draws this many amps, at any voltage.
+_LARGEST_LOAD_AMPS = 20e3
+# A line whose b times z is this large would be half a wavelength long.
+_LARGEST_CHARGING_TIMES_IMPEDANCE = 10
 
 
 def warnings(definition: FeederDefinition) -> list[Problem]:
@@ -45,7 +50,8 @@ def warnings(definition: FeederDefinition) -> list[Problem]:
     bases = list(_bases(definition))
     sizes = [] if bases and definition.si else _sizes(definition)
     details = defaultdict(list)
-    for code, detail in (*bases, *sizes, *_records(definition), *_settings(definition), *_meters(definition)):
+    checks = (_records, _loops, _transformers, _settings, _meters)
+    for code, detail in chain(bases, sizes, *(doubts(definition) for doubts in checks)):
         details[code].append(detail)
     return [
         Problem(code, first + (f" (and {len(others):,} more like it)" if others else ""))
@@ -57,9 +63,13 @@ def _bases(definition: FeederDefinition) -> Doubts:
     levels = {f"bus {quoted(bus.id)}: ": bus.base_kv for bus in definition.buses if bus.base_kv}
     levels = {"": definition.base_kv} | levels if definition.base_kv else levels
     mva = definition.base_mva
+    source_kv = next(bus.base_kv for bus in definition.buses if bus.kind == "slack")
     for owner, kv in levels.items():
         # A transmission voltage is believed unless the rest of the definition is that of a feeder.
         out_of_place = (mva is not None and mva < 1) or kv > 10 * (definition.base_kv or kv)
+        if definition.transformers and kv == source_kv:
+            # A utility's model often begins on the high side of its substation.
+            out_of_place = False
         between_lines = next((usual for usual in _USUAL_KV if isclose(kv * sqrt(3), usual, rel_tol=0.005)), None)
         if kv > _HIGHEST_KV or kv in _USUAL_ONLY_IN_VOLTS or (kv > _TRANSMISSION_KV and out_of_place):
             yield "implausible_base_kv", f"{owner}base_kv is {kv:g}; if that is in volts, give {kv / 1e3:g}"
@@ -80,12 +90,49 @@ def _sizes(definition: FeederDefinition) -> Doubts:
     for declared, line in zip(definition.lines or (), network.lines or (), strict=True):
         if (z := network.recorded_impedance(line)) is not None:
             yield from _impedance(definition, line, float(np.abs(z.diagonal()).max()))
+            if np.abs(line.charging or 0).max() * np.abs(z).max() > _LARGEST_CHARGING_TIMES_IMPEDANCE:
+                unit = "siemens, not microsiemens or nanofarads" if si else 'per unit, since units are "pu"'
+                yield (
+                    "implausible_charging",
+                    f"line {line.name}: its charging is too large for any line; b is in {unit}",
+                )
         yield from _current_limit(definition, declared, line)
+    yield from _powers(definition, network)
     for bus in definition.buses:
         for name, power in bus.model_dump(include={"p_min", "p_max", "q_min", "q_max"}, exclude_none=True).items():
             if abs(power) > _LARGEST_POWER * (si.mva if si else 1):
                 unit = "MW or Mvar, not kW or kvar" if si else 'per unit, since units are "pu"'
                 yield "implausible_power_limit", f"bus {quoted(bus.id)}: {name} is {power:g}; it is in {unit}"
+
+
+def _powers(definition: FeederDefinition, network: Network) -> Doubts:
+    si = definition.si
+    powers = [(f"bus {quoted(bus.id)}: its load", bus.id, load.power) for bus in network.buses for load in bus.loads]
+    powers += [(f"capacitor {quoted(each.id)}: a step", each.bus, max(each.steps)) for each in network.capacitors]
+    powers += [(f"reactor {quoted(each.id)}: its power", each.bus, each.power) for each in network.reactors]
+    for owner, bus, power in powers:
+        size = abs(power) * (si.megawatts / si.mva if si else 1)
+        if size > _LARGEST_POWER and (not si or size * si.amps(bus) > _LARGEST_LOAD_AMPS):
+            unit = "MW and Mvar, not kW and kvar" if si else 'per unit, since units are "pu"'
+            yield "implausible_power", f"{owner} is {size * (si.mva if si else 1):.4g}; powers are in {unit}"
+
+
+def _transformers(definition: FeederDefinition) -> Doubts:
+    for transformer in definition.transformers or ():
+        owner = f"transformer {quoted(transformer.id)}: "
+        # Transmission cases give their transformers filler ratings of thousands of MVA, and reactances to match.
+        if (x := max(transformer.x)) > 1 and definition.si and transformer.rating < 100:
+            yield "implausible_impedance", f"{owner}x is {x:g} of its rating; if that is in per cent, give {x / 100:g}"
+        for winding in transformer.windings:
+            if not 1 / 3 < winding.ratio < 3:
+                cause = "it is the rated voltage over the bus's base, so near 1; give each bus its own base_kv"
+                yield "implausible_ratio", f"{owner}a winding's ratio is {winding.ratio:g}; {cause}"
+            if (tap := winding.tap) and tap.regulation and (target := tap.regulation.target) > 2:
+                cause = f"it is per unit, so on a base of 120 V give {target / 120:.4g}"
+                yield "implausible_regulation", f"{owner}its target is {target:g}; {cause}"
+            elif tap and tap.regulation and (band := tap.regulation.band) > 0.3:
+                cause = f"it is per unit, so on a base of 120 V give {band / 120:.4g}"
+                yield "implausible_regulation", f"{owner}its band is {band:g}; {cause}"
 
 
 def _impedance(definition: FeederDefinition, line: Line, size: float) -> Doubts:
@@ -121,9 +168,27 @@ def _records(definition: FeederDefinition) -> Doubts:
         if line.tolerance > 1.5:
             cause = f"if that is in per cent, give {line.tolerance / 100:g}"
             yield "implausible_tolerance", f"line {line.name}: tolerance is {line.tolerance:g}; {cause}"
-        start, end = (network.phase_shift[nodes[0]] for nodes in network.line_nodes(line))
-        shift = VectorGroup.parse(line.connection).shift if line.connection else 1
-        if degrees := round(abs(float(np.angle(end / (start * shift), deg=True)))):
+
+
+def _loops(definition: FeederDefinition) -> Doubts:
+    """Among the lines alone, each island of which has an angle of its own behind the declared transformers."""
+    network = definition.network()
+    shifts = [(x, VectorGroup.parse(x.connection).shift if x.connection else 1) for x in network.lines or ()]
+    neighbours = defaultdict(list)
+    for line, shift in shifts:
+        neighbours[line.from_bus].append((line.to_bus, shift))
+        neighbours[line.to_bus].append((line.from_bus, 1 / shift))
+    turned: dict[str, complex] = {}
+    for root in sorted(network.buses, key=lambda bus: bus.kind != "slack"):
+        reached = [] if root.id in turned else [root.id]
+        turned.setdefault(root.id, 1)
+        for bus in reached:
+            for neighbour, shift in neighbours[bus]:
+                if neighbour not in turned:
+                    turned[neighbour] = turned[bus] * shift
+                    reached.append(neighbour)
+    for line, shift in shifts:
+        if degrees := round(abs(float(np.angle(turned[line.to_bus] / (turned[line.from_bus] * shift), deg=True)))):
             cause = 'check each "connection" in that loop, and that "from" is its first winding'
             yield (
                 "phase_shifts_disagree",
@@ -165,11 +230,11 @@ def _voltage_limits(bus: BusDefinition) -> Doubts:
 
 def _meters(definition: FeederDefinition) -> Doubts:
     yield from _accuracy("", definition.noise, definition.transformer_class)
-    injecting = definition.channels.injecting
+    injecting, metered = definition.channels.injecting, {meter.bus for meter in definition.meters or ()}
     for bus in definition.buses:
         owner = f"bus {quoted(bus.id)}: "
         yield from _accuracy(owner, bus.noise, None)
-        if definition.meters and bus.meter != "both" and any(meter.bus == bus.id for meter in definition.meters):
+        if bus.meter != "both" and bus.id in metered:
             yield "no_effect", f'{owner}meter "{bus.meter}" is ignored, since "meters" are listed; use their "measures"'
         if bus.current == "load" and bus.id not in injecting:
             cause = 'a meter with "through" takes "reversed"'

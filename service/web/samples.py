@@ -12,7 +12,7 @@ from service.errors import Invalid, ServiceError
 from service.feeder.layouts import Framing
 from service.feeder.replies import Ack, SampleBatch, encode
 from service.feeder.samples import Decoded, decode_json, decode_rows
-from service.limits import MAX_BODY_BYTES, MAX_CHANNELS
+from service.limits import MAX_BODY_BYTES, MAX_MODEL_NODES
 from service.store.feeders import BacklogFull, Declared, FeederStore
 from service.web.bodies import BINARY, json_response, read_body, request_body, schema_of
 from service.web.guard import FeederId, ToSend, permitted
@@ -34,8 +34,8 @@ _COUNT = "How many {} a binary row holds. The service then checks its width, as 
 async def _framing(
     connection: HTTPConnection,
     meters: Annotated[list[str] | None, Query(description=_METERS)] = None,
-    voltages: Annotated[int | None, Query(ge=0, le=MAX_CHANNELS, description=_COUNT.format("voltages"))] = None,
-    currents: Annotated[int | None, Query(ge=0, le=MAX_CHANNELS, description=_COUNT.format("currents"))] = None,
+    voltages: Annotated[int | None, Query(ge=0, le=MAX_MODEL_NODES, description=_COUNT.format("voltages"))] = None,
+    currents: Annotated[int | None, Query(ge=0, le=MAX_MODEL_NODES, description=_COUNT.format("currents"))] = None,
 ) -> Framing:
     # Were this slip ignored like other unknown parameters, one meter's rows could pass for the whole feeder's.
     if "meter" in connection.query_params:

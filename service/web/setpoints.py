@@ -8,6 +8,7 @@ from service.errors import UnreadableState
 from service.feeder.definition import FeederDefinition
 from service.feeder.replies import Setpoints
 from service.feeder.reporting import hold_reply
+from service.limits import MAX_NODES
 from service.store.feeders import Unavailable, View
 from service.web.bodies import Fresh, json_response
 from service.web.guard import FeederId, ToPause, ToPoll, audit
@@ -30,6 +31,8 @@ def _hold(view: View, definition: FeederDefinition) -> tuple[str, str] | None:
         return "stale", f"no sample has arrived for {silence:.0f} s"
     if not any(bus.kind == "der" for bus in definition.buses):
         return "no_der", "the feeder has no bus of kind der"
+    if (nodes := len(definition.network().nodes)) > MAX_NODES:
+        return "too_large", f"setpoints are planned for at most {MAX_NODES} nodes, and the feeder has {nodes:,}"
     if silence is None:
         return "no_samples", "no sample has arrived yet"
     if view.meta["setpoints"] is None:

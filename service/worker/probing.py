@@ -10,6 +10,7 @@ from estimator.design import Plan, Situation
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 from service.feeder.reporting import setpoints_reply
+from service.limits import MAX_NODES
 from service.store.connection import Argument
 from service.store.lease import Checkpoint
 
@@ -36,7 +37,8 @@ class Probing:
 
     @staticmethod
     def wanted(pipeline: Pipeline) -> bool:
-        return any(bus.kind == "der" for bus in pipeline.definition.buses)
+        definition = pipeline.definition
+        return len(definition.network().nodes) <= MAX_NODES and any(bus.kind == "der" for bus in definition.buses)
 
     def due(self, pipeline: Pipeline) -> bool:
         if self.paused or pipeline.round is None or pipeline.round == self._round:

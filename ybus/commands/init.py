@@ -26,7 +26,7 @@ def command(
     """Print a feeder definition for an OpenDSS, pandapower or MATPOWER network."""
     from service.errors import ServiceError
     from service.feeder.definition import validate_definition
-    from service.limits import MAX_NODES
+    from service.limits import MAX_MODEL_CHANNELS, MAX_NODES
     from ybus.networks.opendss import is_master
     from ybus.textfiles.decoding import printable
 
@@ -34,15 +34,16 @@ def command(
     definition = _rounded(definition)
     for note in notes:
         print(printable(f"note: {note}"), file=sys.stderr)
+    large = sum(len(bus.get("phases", "1")) for bus in definition["buses"]) > MAX_NODES
     try:
         # Any one meter will do, since the user is yet to list them.
-        stand_in = {"meters": [{"id": "any", "bus": definition["buses"][0]["id"]}]} if is_master(network) else {}
-        validate_definition(definition | stand_in)
+        stand_in = {"meters": [{"id": "any", "bus": definition["buses"][0]["id"]}]}
+        validate_definition(definition | stand_in if large or is_master(network) else definition)
     except ServiceError as error:
-        problem = f"{network} does not make a feeder that the service accepts: {error.detail}"
-        if not is_master(network) or sum(len(bus["phases"]) for bus in definition["buses"]) <= MAX_NODES:
-            raise Refusal(problem) from None
-        print(printable(f"note: {problem}"), file=sys.stderr)
+        raise Refusal(f"{network} does not make a feeder that the service accepts: {error.detail}") from None
+    if large:
+        limit = f"which may read {MAX_MODEL_CHANNELS} phasors in all"
+        print(f'note: it has more than {MAX_NODES} nodes, so list its "meters", {limit}', file=sys.stderr)
     print(_laid_out(definition))
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from estimator.arrays import ComplexArray
 from estimator.network import Line, Network
@@ -101,14 +102,8 @@ class _Buses:
 
     def _tree(self) -> dict[str, Line]:
         """The lines that close no loop with those listed before them."""
-        tree: dict[str, Line] = {}
-        islands = {bus.id: {bus.id} for bus in self._network.buses}
-        for line_id, line in self._network.line_by_id.items():
-            if (island := islands[line.from_bus]) is not islands[line.to_bus]:
-                tree[line_id] = line
-                island |= islands[line.to_bus]
-                islands |= dict.fromkeys(island, island)
-        return tree
+        joined = DisjointSet(self._network.bus_index)
+        return {name: x for name, x in self._network.line_by_id.items() if joined.merge(x.from_bus, x.to_bus)}
 
     def _reads(self, near: str, far: str, tree: dict[str, Line]) -> bool:
         side = _side(near, far, tree)

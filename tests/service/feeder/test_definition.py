@@ -133,8 +133,8 @@ def test_a_definition_read_back_is_the_same_definition():
         ("lines/0/r", [[1, 2], [3]], "square"),
         ("lines/0/r", [[1]], "both be numbers, or both matrices"),
         ("lines", [], "leave the field out"),
-        ("buses", [{"id": str(k)} for k in range(501)], "at most 500 are allowed, but there are 501"),
-        ("buses", [{"id": str(k), "phases": "abc"} for k in range(167)], "501 nodes"),
+        ("buses", [{"id": str(k)} for k in range(20_001)], "at most 20,000 are allowed, but there are 20,001"),
+        ("buses", [{"id": str(k), "phases": "abc"} for k in range(6667)], "20,001 nodes"),
     ],
 )
 def test_a_refusal_names_the_field_and_its_bus_or_line(path, value, words):
@@ -155,7 +155,7 @@ def test_rls_and_blind_feeders_need_every_meter(change):
         (b'{"units": ', "invalid_json"),
         (b"null", "invalid_definition"),
         (b"[" * 17 + b"]" * 17, "too_deep"),
-        pytest.param(b" " * 3_000_000, "too_large", id="large"),
+        pytest.param(b" " * 17_000_000, "too_large", id="large"),
     ],
 )
 def test_an_unreadable_definition_is_refused(body, code):

@@ -5,9 +5,13 @@ from service.feeder.plausibility import warnings
 from simulator import feeder_33, feeder_definition, grid_d, grid_t, ieee_13
 from tests.service.feeder.streams import SUBSTATION
 from tests.service.feeder.test_definition import EXAMPLE, example
+from tests.service.feeder.test_reporting import MODEL
+from tests.shared import shared_path
+from ybus.networks.opendss import read_master
 
 RECORDED = SUBSTATION | {"lines": [line | {"r": 1.2, "x": 6} for line in SUBSTATION["lines"]]}
 PER_UNIT = example("units", "pu")
+UTILITY = example("buses/0/base_kv", 230, MODEL.document())
 
 
 def doubts(document):
@@ -20,7 +24,7 @@ def test_published_grids_get_no_warning(grid, units):
     assert doubts(feeder_definition(grid(), units=units, records=0)) == {}
 
 
-@pytest.mark.parametrize("document", [EXAMPLE, RECORDED, PER_UNIT | {"base_kv": 400, "base_mva": 1000}])
+@pytest.mark.parametrize("document", [EXAMPLE, RECORDED, UTILITY, PER_UNIT | {"base_kv": 400, "base_mva": 1000}])
 def test_sound_definitions_get_no_warning(document):
     assert doubts(document) == {}
 
@@ -52,6 +56,18 @@ def test_sound_definitions_get_no_warning(document):
         (EXAMPLE, "forgetting", 0.01, "implausible_forgetting", "give 0.99"),
         (EXAMPLE, "design", {"target_error": 2}, "implausible_target_error", "give 0.02"),
         (RECORDED, "lines/1/connection", "Dyn1", "phase_shifts_disagree", "leave 60°"),
+        (UTILITY, "buses/2/load", 1200, "implausible_power", 'bus "town": its load is 1263; powers are in MW'),
+        (UTILITY, "capacitors/0/steps", [600], "implausible_power", "not kW and kvar"),
+        (UTILITY, "lines/0/b", 40, "implausible_charging", "not microsiemens"),
+        (UTILITY, "transformers/0/x", [8], "implausible_impedance", "give 0.08"),
+        (UTILITY, "transformers/0/windings/0/ratio", 55, "implausible_ratio", "its own base_kv"),
+        (
+            UTILITY,
+            "transformers/0/windings/1/tap/regulation",
+            {"target": 126, "band": 2},
+            "implausible_regulation",
+            "1.05",
+        ),
         (RECORDED, "meters/0/reversed", True, "no_effect", "measures no current"),
         (RECORDED, "meters/2/through", "t1", "no_effect", 'current "load" is ignored'),
         (RECORDED, "buses/0/meter", "none", "no_effect", 'meter "none" is ignored'),
@@ -61,6 +77,16 @@ def test_a_slip_gets_one_warning_with_its_likely_cause(base, path, value, code, 
     found = doubts(example(path, value, base))
     assert list(found) == [code]
     assert words in found[code]
+
+
+@pytest.mark.parametrize("master", ["13Bus/IEEE13Nodeckt.dss", "37Bus/ieee37.dss"])
+def test_the_ieee_feeders_get_no_warning(master):
+    document = read_master(shared_path(f"data/opendss/{master}"), 120).definition
+    assert doubts(document | {"meters": [{"id": "head", "bus": document["buses"][0]["id"]}]}) == {}
+
+
+def test_a_vector_group_behind_a_declared_transformer_closes_no_loop():
+    assert doubts(example("lines/0/connection", "Dyn1", UTILITY)) == {}
 
 
 def test_a_slip_in_every_line_is_said_once():
