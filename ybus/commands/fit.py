@@ -28,6 +28,9 @@ def command(
     scales: Scale = None,
     time_base: TimeBase = None,
     accept: Accept = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write the findings, diagram and tables as one file.")
+    ] = None,
 ) -> None:
     """Estimate lines, impedances and their uncertainty from recordings, with no server."""
     from threadpoolctl import threadpool_limits
@@ -40,8 +43,8 @@ def command(
 
     options = ReadOptions.parse(renames, units, dates, timezone, encoding, scales, time_base, accept)
     definition = read_definition(feeder) if feeder else None
-    if definition:
-        warn_of(definition)
+    doubts = [warning["detail"] for warning in warn_of(definition)] if definition else []
+    assumptions: list[str] = []
     with Recording(files, options, definition) as recording:
         try:
             if definition is None:
@@ -56,6 +59,17 @@ def command(
             for note in recording.notes.lines():
                 print(f"note: {note}", file=sys.stderr)
     print(json.dumps(result.document) if as_json else result.text())
+    if report:
+        from ybus.output import write_whole
+        from ybus.report import Subject, render
+
+        document, title = result.document, definition.name or (feeder or files[0]).resolve().stem
+        replies = (document, document["meters"], document["events"], document["counters"])
+        sources = [f"Recording {path.name}" for path in recording.paths] + [
+            f"Definition {path.name}" for path in [feeder] if path
+        ]
+        notes = [*(f"assumed: {assumption}" for assumption in assumptions), *doubts, *recording.notes.lines()]
+        write_whole(report, render(Subject(title, definition, *replies, sources, notes, result.start)))
 
 
 def _save(path: Path, text: str) -> None:

@@ -22,6 +22,10 @@ def command(
     time_limit: Annotated[
         float, typer.Option(min=0.001, max=1e6, help="Seconds that an OpenDSS script may take.")
     ] = 120,
+    meters: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The meters, as CSV with columns such as id, bus and through, or as JSON."),
+    ] = None,
 ) -> None:
     """Print a feeder definition for an OpenDSS, pandapower or MATPOWER network."""
     from service.errors import ServiceError
@@ -29,19 +33,23 @@ def command(
     from service.limits import MAX_MODEL_CHANNELS, MAX_NODES
     from ybus.networks.opendss import is_master
     from ybus.textfiles.decoding import printable
+    from ybus.textfiles.meters import read_meters
 
     definition, notes = _from_script(network, slack, time_limit) if is_master(network) else _from_tables(network, slack)
     definition = _rounded(definition)
+    if meters:
+        definition["meters"] = read_meters(meters, definition)
     for note in notes:
         print(printable(f"note: {note}"), file=sys.stderr)
     large = sum(len(bus.get("phases", "1")) for bus in definition["buses"]) > MAX_NODES
     try:
         # Any one meter will do, since the user is yet to list them.
         stand_in = {"meters": [{"id": "any", "bus": definition["buses"][0]["id"]}]}
-        validate_definition(definition | stand_in if large or is_master(network) else definition)
+        validate_definition(stand_in | definition if large or is_master(network) else definition)
     except ServiceError as error:
-        raise Refusal(f"{network} does not make a feeder that the service accepts: {error.detail}") from None
-    if large:
+        given = f"{network} with {meters}" if meters else network
+        raise Refusal(f"{given} does not make a feeder that the service accepts: {error.detail}") from None
+    if large and not meters:
         limit = f"which may read {MAX_MODEL_CHANNELS} phasors in all"
         print(f'note: it has more than {MAX_NODES} nodes, so list its "meters", {limit}', file=sys.stderr)
     print(_laid_out(definition))

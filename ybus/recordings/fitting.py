@@ -30,6 +30,7 @@ class Fit:
 
     document: dict[str, Any]
     shows_meters: bool
+    start: float | None = None
 
     def text(self) -> str:
         topology = Topology.model_validate(self.document)
@@ -46,6 +47,7 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
     pipeline = Pipeline(definition)
     events: list[dict[str, Any]] = []
     count = done = 0
+    start = None
     with progress("Fitting", recording.length) as show:
         for t, v, i in wiring.batches():
             try:
@@ -53,6 +55,7 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
             except ServiceError as error:
                 raise Refusal(error.detail) from None
             events, count, done = (events + found)[-MAX_EVENTS:], count + len(found), done + len(t)
+            start = float(t[0]) if start is None and len(t) else start
             show(done)
         found = pipeline.flush()
         events, count = (events + found)[-MAX_EVENTS:], count + len(found)
@@ -70,7 +73,7 @@ def fit(recording: Recording, definition: FeederDefinition) -> Fit:
     document |= {"events": numbered, "counters": pipeline.counters()}
     # With a meter at every bus, their table would bury that of the lines.
     shows_meters = bool(definition.meters) or any(meter["problems"] for meter in document["meters"])
-    return Fit(orjson.loads(encode(document)), shows_meters)
+    return Fit(orjson.loads(encode(document)), shows_meters, start)
 
 
 def _check_absent(wiring: Wiring, definition: FeederDefinition) -> None:
