@@ -1,43 +1,57 @@
-"""SIGKILLs at random moments under load: `python -m benchmarks.faults [KILLS]`.
+"""Mixed faults at random moments under load: `python -m benchmarks.faults [FAULTS [SEED]]`.
 
-Three feeders stream to a real `ybus serve` and switch a line every 500 samples. Afterwards the same samples go to
-new feeders with nothing going wrong, and counts, estimates and events are compared. Exits with 1 if any differ.
+Feeders stream to real services, one for each way of running Redis, and switch a line every 500 samples. Afterwards the
+same samples and edits go to new feeders with nothing going wrong, and counts, estimates and events are compared. Exits
+with 1 if any differ.
 """
 
-import random
 import sys
 import tempfile
-import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from pathlib import Path
 
-from tests.servers import Service
-from tests.service.driving import Feeder
-from tests.service.ordeal import FAULTS, Load
+from threadpoolctl import threadpool_limits
 
-KILLS, FEEDERS, SEED = 100, 3, 1
+from tests.service.faults import InACluster, OneAddress, OwnRedis, UnderSentinel, ordeal
+
+FAULTS, SEED, FEEDERS, PAUSE = 1000, 1, 2, 0.25
+# Sentinel and a cluster take many seconds over a failover, so they get fewer faults in the same time.
+SITES = {
+    "Its own Redis": (OwnRedis, 0.33),
+    "A primary and a replica behind one address": (OneAddress, 0.42),
+    "Sentinel": (UnderSentinel, 0.1),
+    "A cluster": (InACluster, 0.15),
+}
 
 
-def main(kills: int = KILLS) -> bool:
-    chance = random.Random(SEED)
-    faults = chance.choices(list(FAULTS), k=kills)
-    with tempfile.TemporaryDirectory() as directory, Service(directory, lease_seconds=1) as service:
-        feeders = [Feeder(service.http, seed=seed).declare() for seed in range(FEEDERS)]
-        with Load(feeders) as load:
-            for count, fault in enumerate(faults, 1):
-                load.wait_for(1)
-                # Some kills fall within the recovery from the last, and some well after it.
-                time.sleep(chance.uniform(0, 1.5))
-                FAULTS[fault](service)
-                print(f"kill {count} of {kills}: {fault}", file=sys.stderr)
-            load.wait_for(5)
-        outcomes = [load.outcome(feeder, seed) for seed, feeder in enumerate(feeders)]
-    print(f"{kills} kills: {', '.join(f'{count} of {fault}' for fault, count in Counter(faults).most_common())}.\n")
-    print("| Acknowledged | Lost | Doubled | Resent and counted once | Events | The same | Gap between the estimates |")
-    print("|---|---|---|---|---|---|---|")
-    for o in outcomes:
-        same = "yes" if o.same_events else "NO"
-        print(f"| {o.acknowledged:,} | {o.lost} | {o.doubled} | {o.repeats} | {o.events} | {same} | {o.gap:.1e} |")
-    return all(outcome.holds for outcome in outcomes)
+def main(total: int = FAULTS, seed: int = SEED) -> bool:
+    numbers = count(1)
+
+    def run(name: str) -> tuple[Counter[str], list]:
+        kind, share = SITES[name]
+
+        def tell(fault: str) -> None:
+            print(f"{next(numbers)} of {total}: {name}: {fault}", file=sys.stderr)
+
+        with tempfile.TemporaryDirectory() as directory:
+            return ordeal(kind, Path(directory), seed, round(share * total), FEEDERS, PAUSE, tell)
+
+    with threadpool_limits(1), ThreadPoolExecutor(len(SITES)) as pool:
+        runs = dict(zip(SITES, pool.map(run, SITES), strict=True))
+    faults = sum((faults for faults, _ in runs.values()), Counter())
+    print(f"| {faults.total():,} faults | |\n|---|---|")
+    for fault in sorted(faults):
+        print(f"| {fault} | {faults[fault]} |")
+    print("\n| | Acknowledged | Lost | Doubled | Resent | Events | The same | Gap between the estimates |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name, (_, outcomes) in runs.items():
+        for o in outcomes:
+            same = "yes" if o.same_events and o.same_settings else "NO"
+            counts = f"{o.acknowledged:,} | {o.lost} | {o.doubled} | {o.repeats} | {o.events}"
+            print(f"| {name} | {counts} | {same} | {o.gap:.1e} |")
+    return all(outcome.holds for _, outcomes in runs.values() for outcome in outcomes)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from service.dashboard import install as install_dashboard
 from service.settings import Settings
 from service.store.feeders import FeederStore
 from service.store.journal import Journal
-from service.web import events, feeders, monitoring, problems, results, samples, setpoints
+from service.web import events, feeders, monitoring, problems, recovery, results, samples, setpoints
 from service.web.guard import Guard
 from service.web.openapi import openapi_document
 from service.webhook import Webhook
@@ -47,7 +47,7 @@ def create_app(
     problems.install(app)
     # Routes are tried in order, and samples come most often.
     refusals = problems.documented(401, 403, 404, 422, 503)
-    for module in (samples, setpoints, results, feeders):
+    for module in (samples, setpoints, results, feeders, recovery):
         app.include_router(module.router, prefix="/v1/feeders", responses=refusals)
     app.include_router(events.router, prefix="/v1", responses=refusals)
     app.include_router(monitoring.router)

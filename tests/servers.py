@@ -143,6 +143,54 @@ class Service:
         self.stop()
 
 
+@contextmanager
+def worker_stopped(service):
+    worker = service.child("small-worker-1")
+    worker.suspend()
+    try:
+        yield
+    finally:
+        worker.resume()
+
+
+@contextmanager
+def small_disk(directory, mebibytes):
+    """A file system of that size at `directory`, where we may mount one. Yields whether we could."""
+    directory.mkdir(parents=True, exist_ok=True)
+    mount = ["mount", "-t", "tmpfs", "-o", f"size={mebibytes}m", "tmpfs", directory]
+    mounted = shutil.which("mount") and subprocess.run(mount, capture_output=True).returncode == 0
+    try:
+        yield mounted
+    finally:
+        if mounted:
+            subprocess.run(["umount", "--lazy", directory], check=True)
+
+
+@contextmanager
+def full_disk(service, directory=None):
+    """Fill a `small_disk`. Where that could not be mounted, forbid the service's files to grow instead."""
+    if (directory := directory or service.data_dir).is_mount():
+        with suppress(OSError), (directory / "filler").open("wb", buffering=0) as filler:
+            os.posix_fallocate(filler.fileno(), 0, max(1, shutil.disk_usage(directory).free - 2**22))
+            filler.seek(0, os.SEEK_END)
+            while True:
+                filler.write(bytes(2**16))
+        try:
+            yield
+        finally:
+            (directory / "filler").unlink()
+        return
+    limited = (service.process, service.child("redis"))
+    size = max(file.stat().st_size for file in directory.glob("redis/appendonlydir/*"))
+    for process in limited:
+        process.rlimit(psutil.RLIMIT_FSIZE, (size, psutil.RLIM_INFINITY))
+    try:
+        yield
+    finally:
+        for process in filter(alive, limited):
+            process.rlimit(psutil.RLIMIT_FSIZE, (psutil.RLIM_INFINITY, psutil.RLIM_INFINITY))
+
+
 class RedisServer:
     """A server as an operator would run it: persistent, and on a TCP port."""
 
@@ -158,6 +206,9 @@ class RedisServer:
         self.process = subprocess.Popen(self.command, cwd=self.directory, start_new_session=True)
         eventually(self.client.ping, ignoring=(redis.ConnectionError,))
         return self
+
+    def cluster(self, *arguments):
+        return self.client.execute_command("CLUSTER", *arguments)
 
     def kill(self):
         if self.process.poll() is None:

@@ -1,13 +1,15 @@
-"""Backup files: a ZIP file that holds, for each feeder, the archive that the service gives for it."""
+"""Saves, restores and recovers feeders. A backup is a ZIP file of the archives that the service gives for them."""
 
 import os
 import re
 import tempfile
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import httpx
@@ -16,8 +18,12 @@ from ybus.client.environment import BadEnvironment, route_to
 from ybus.refusal import Refusal
 from ybus.remote import existing
 
-PATIENCE = 300
+PATIENCE, FAILOVER_PATIENCE = 300, 30
 _MEMBER = re.compile(r"([A-Za-z0-9][A-Za-z0-9._-]*)\.zip")
+
+
+class _Passing(Refusal):
+    """The service has lost its Redis for the moment."""
 
 
 @contextmanager
@@ -26,6 +32,8 @@ def _service(url: str) -> Iterator[httpx.Client]:
         if not reply.is_success:
             reply.read()
             is_problem = reply.headers.get("content-type") == "application/problem+json"
+            if is_problem and reply.json()["code"] in ("unavailable", "not_replicated"):
+                raise _Passing(reply.json()["detail"])
             raise Refusal(reply.json()["detail"] if is_problem else f"{url} answered {reply.status_code}; is it ybus?")
 
     token = os.environ.get("YBUS_TOKEN")
@@ -45,6 +53,25 @@ def _service(url: str) -> Iterator[httpx.Client]:
         raise Refusal("YBUS_TOKEN must be printable ASCII with no spaces") from None
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise Refusal(f"cannot reach the service at {url}: {error}") from None
+
+
+def recover(url: str, feeder_id: str) -> dict[str, Any]:
+    with _service(url) as http:
+        return dict(http.post(f"/feeders/{quote(feeder_id, safe='')}/recover").json())
+
+
+def _put(http: httpx.Client, name: str, archive: bytes, *, replace: bool) -> None:
+    """A restore that Redis did not confirm may have taken effect, and the service knows it when it comes again."""
+    deadline = time.monotonic() + FAILOVER_PATIENCE
+    while True:
+        try:
+            http.put(f"/feeders/{name}/backup", params={"replace": replace}, content=archive)
+        except _Passing:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(1)
+        else:
+            return
 
 
 def _ids(http: httpx.Client) -> list[str]:
@@ -89,7 +116,7 @@ def restore(path: Path, url: str, feeder_ids: Sequence[str], *, replace: bool) -
                 raise Refusal(f"{path} is damaged: {damaged} fails its checksum")
             for name in wanted:
                 try:
-                    http.put(f"/feeders/{name}/backup", params={"replace": replace}, content=backup.read(f"{name}.zip"))
+                    _put(http, name, backup.read(f"{name}.zip"), replace=replace)
                 except Refusal as refusal:
                     raise Refusal(f'feeder "{name}" was not restored: {refusal}') from None
                 yield name

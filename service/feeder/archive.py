@@ -9,6 +9,7 @@ import json
 import struct
 import zlib
 from collections.abc import Mapping
+from itertools import pairwise
 from math import prod
 from typing import Any
 
@@ -21,6 +22,7 @@ FORMAT = 2
 _MAGIC = b"YBUSSTAT"
 _HEADER = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")
+_SMALLEST_PIECE, _LARGEST_PIECE = 2**11, 2**19
 
 
 def pack(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
@@ -57,6 +59,19 @@ def unpack(stored: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return index["facts"], arrays
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(f"its index is wrong ({error})") from None
+
+
+def pieces(packed: bytes) -> list[memoryview]:
+    """What `pack` gave, cut so that each large array stands alone, and so compares equal until it changes."""
+    start = _HEADER.size + _LENGTH.size
+    offset = start + _LENGTH.unpack_from(packed, _HEADER.size)[0]
+    cuts = {0, offset, len(packed)}
+    for _, dtype, shape in json.loads(packed[start:offset])["arrays"]:
+        end = offset + np.dtype(dtype).itemsize * prod(shape)
+        if end - offset >= _SMALLEST_PIECE:
+            cuts |= {*range(offset, end, _LARGEST_PIECE), end}
+        offset = end
+    return [memoryview(packed)[first:last] for first, last in pairwise(sorted(cuts))]
 
 
 def damaged(cause: str) -> UnreadableState:

@@ -94,7 +94,12 @@ class _Progress(_Message):
     t: float | None = Field(description="The time of the newest of them.")
 
 
-class Admittance(_Progress):
+class _Estimate(_Progress):
+    behind: int = Field(0, description="Acknowledged samples and shares that came after this estimate.")
+    age: float = Field(0, description="Seconds since its newest sample arrived, or 0 if no other has come since.")
+
+
+class Admittance(_Estimate):
     """Ŷ = g + jb, per unit, such that i = Ŷ v."""
 
     model_config = _example(
@@ -122,7 +127,7 @@ class AdmittanceEntries(_Places):
     b_siemens: list[float] | None = None
 
 
-class SparseAdmittance(_Progress):
+class SparseAdmittance(_Estimate):
     """The entries of Ŷ that are not zero. It is the only form past 500 nodes."""
 
     model_config = _example(
@@ -236,7 +241,7 @@ class Equipment(_Message):
     q_mvar: float | None = None
 
 
-class Topology(_Progress):
+class Topology(_Estimate):
     model_config = _example(
         status="settled",
         problems=[],
@@ -352,7 +357,7 @@ class Meter(_Message):
     problems: list[Problem]
 
 
-class Meters(_Progress):
+class Meters(_Estimate):
     """What has been learnt of each meter."""
 
     model_config = _example(
@@ -429,7 +434,7 @@ class Voltages(_Message):
     std_volts: list[float | None] | None = None
 
 
-class State(_Progress):
+class State(_Estimate):
     """The parameter vector x̂, its information matrix Z⁻¹ or past 1,000 parameters its factor, and the voltages."""
 
     model_config = _example(

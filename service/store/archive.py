@@ -23,7 +23,7 @@ from service.errors import Invalid, ServiceError, TooLarge
 from service.feeder.definition import FeederDefinition, parse_definition
 from service.feeder.pipeline import Pipeline
 from service.limits import MIB
-from service.store.layout import FORMAT, Entry, EntryKind
+from service.store.layout import BACKUP_FORMAT, Entry, EntryKind
 from service.store.records import Records
 
 # The largest value that Redis holds by default.
@@ -66,7 +66,7 @@ class _History(BaseModel):
 def pack(snapshot: Snapshot) -> bytes:
     """The state goes in unread, so that a damaged feeder can be saved for repair."""
     log = [(entry.kind, entry.samples, len(entry.body)) for entry in snapshot.log]
-    manifest = _Manifest(format=FORMAT, paused=snapshot.paused, last_event=snapshot.last_event, log=log)
+    manifest = _Manifest(format=BACKUP_FORMAT, paused=snapshot.paused, last_event=snapshot.last_event, log=log)
     members = {
         "manifest.json": manifest.model_dump_json().encode(),
         "definition.json": snapshot.definition,
@@ -99,8 +99,10 @@ def unpack(content: bytes) -> tuple[Snapshot, FeederDefinition]:
     """Read a backup, and prove that its state opens before anything is overwritten with it."""
     members = _members(content)
     try:
-        if (found := _Version.model_validate_json(members["manifest.json"]).format) > FORMAT:
-            raise Invalid("state_too_new", f"the backup has format {found}, and this release reads format {FORMAT}")
+        if (found := _Version.model_validate_json(members["manifest.json"]).format) > BACKUP_FORMAT:
+            raise Invalid(
+                "state_too_new", f"the backup has format {found}, and this release reads format {BACKUP_FORMAT}"
+            )
         manifest = _Manifest.model_validate_json(members["manifest.json"])
         document, bodies, events = members["definition.json"], members["log"], members["events.jsonl"].splitlines()
         ids = [_Event.model_validate(orjson.loads(event), strict=True).id for event in events]

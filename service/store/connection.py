@@ -18,7 +18,7 @@ from service.store.scripts import script
 
 __all__ = ["LONGEST_BLOCK", "Argument", "AsyncConnection", "Connection", "KeysDamaged", "RedisAway", "Session"]
 
-Argument = bytes | str | int | float
+Argument = bytes | memoryview | str | int | float
 StreamEntries = list[tuple[bytes, list[bytes]]]
 
 # A blocking read must end well within the time after which a silent server counts as away, and so must `WAIT`.

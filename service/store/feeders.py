@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
@@ -17,7 +17,7 @@ from service.limits import MIB
 from service.settings import Settings
 from service.store.archive import Snapshot
 from service.store.connection import Argument, AsyncConnection, KeysDamaged, RedisAway
-from service.store.layout import FLEET_KEYS, FORMAT, WEBHOOK_KEY, Entry, Keys, Lane, Stage, lane_for
+from service.store.layout import FLEET_KEYS, FORMAT, WEBHOOK_KEY, Entry, Keys, Lane, Stage, joined, lane_for
 from service.store.records import Records
 
 # Under the minute after which clients and proxies commonly give up.
@@ -25,6 +25,7 @@ FRESH_PATIENCE = 55.0
 MAX_WAITING_READS = 4096
 DEFINITIONS_CACHED = 2048
 READS_AT_ONCE = 32
+CROWDED_BACKLOG_MIB = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,20 @@ class View:
         """Seconds since the time in `field`, if it holds one."""
         return max(0, self.now - then) / 1000 if (then := self.number(field)) else None
 
+    def staleness(self, stage: Literal["published", "stored"]) -> dict[str, float]:
+        """How far a stage is behind the samples acknowledged. The view needs the fields of `staleness_fields`."""
+        # The first release noted neither figure, and covered with each result all that it had taken.
+        covered = f"{stage}_samples" if self.meta[f"{stage}_samples"] else "consumed_samples"
+        behind = self.number("accepted_samples") - self.number(covered)
+        return {"behind": behind, "age": (behind and (self.age(f"{stage}_at") or self.age("waiting_since"))) or 0.0}
+
     @property
     def backlog(self) -> int:
         return self.number("accepted_samples") - self.number("consumed_samples")
+
+
+def staleness_fields(stage: Literal["published", "stored"]) -> tuple[str, ...]:
+    return f"{stage}_samples", f"{stage}_at", "accepted_samples", "consumed_samples", "waiting_since"
 
 
 class Unavailable(ServiceError):
@@ -76,7 +88,9 @@ def no_such_feeder(feeder_id: str) -> NotFound:
 
 def failed(feeder_id: str, failure: bytes) -> UnreadableState:
     cause = orjson.loads(failure)
-    return UnreadableState(cause["code"], f'feeder "{feeder_id}" has stopped, and its state is kept: {cause["detail"]}')
+    remedy = "" if cause["code"] == "state_too_new" else f". `ybus recover {feeder_id}` tries to get it going"
+    detail = f'feeder "{feeder_id}" has stopped, and its state is kept: {cause["detail"]}{remedy}'
+    return UnreadableState(cause["code"], detail)
 
 
 class FeederStore:
@@ -122,7 +136,7 @@ class FeederStore:
 
     async def view(self, feeder_id: str, *fields: str, result: str = "") -> View:
         now, body, values = await self._run("read", feeder_id, result, "failure", *fields)
-        return View(now, body, dict(zip(("failure", *fields), values, strict=True)))
+        return View(now, joined(body), dict(zip(("failure", *fields), values, strict=True)))
 
     async def views(self, ids: list[str], *fields: str, result: str = "") -> dict[str, View | ServiceError]:
         """The view of each feeder that exists, or what is wrong with it."""
@@ -224,6 +238,9 @@ class FeederStore:
     async def append(self, feeder_id: str, declared: Declared, entry: bytes, samples: int) -> bool:
         """Log samples durably. False if they were decoded under a definition that no longer stands."""
         limit = self._settings.max_backlog_mib
+        if self._redis.crowded(Keys(feeder_id).log):
+            # The feeders that are behind are slowed, before they fill Redis and stop all others.
+            limit = min(limit, CROWDED_BACKLOG_MIB)
         outcome = await self._run(
             "append", feeder_id, declared.revision, entry, samples, int(limit * MIB), durable=True
         )
@@ -263,6 +280,20 @@ class FeederStore:
             with self._waiter():
                 await self._redis.wait(Keys(feeder_id).progress, progress, left)
 
+    async def recover(self, feeder_id: str) -> dict[str, Any] | None:
+        """Get a stopped feeder going, and return what that took. None if it had not stopped."""
+        if not await self._run("recover", feeder_id):
+            return None
+        deadline = time.monotonic() + FRESH_PATIENCE
+        while (view := await self.view(feeder_id, "recover", "recovery", "progress")).number("recover"):
+            if (left := deadline - time.monotonic()) <= 0:
+                raise Unavailable("not_caught_up", f'feeder "{feeder_id}" is still being recovered; look at it later')
+            with self._waiter():
+                await self._redis.wait(Keys(feeder_id).progress, view.meta["progress"] or "0", left)
+        if failure := view.document("failure"):
+            raise Conflict("not_recovered", f'feeder "{feeder_id}" cannot be recovered: {failure["detail"]}')
+        return view.document("recovery")
+
     async def events(self, feeder_id: str, after: int, limit: int, wait: float) -> tuple[list[bytes], int]:
         """A page of encoded events, and the id of the newest event of all."""
         deadline = time.monotonic() + wait
@@ -276,6 +307,7 @@ class FeederStore:
     async def snapshot(self, feeder_id: str) -> Snapshot:
         (definition, paused, last_event), state, history, events, log, kept = await self._run("snapshot", feeder_id)
         entries = [entry for at, fields in log if (entry := Entry.parse(at, fields[1::2])).kind != "ask"]
+        state = joined(state)
         encoded = [fields[1] for _, fields in events]
         records = Records.from_redis(*kept)
         return Snapshot(definition, paused == b"1", int(last_event or 0), state, history, encoded, entries, records)

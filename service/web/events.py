@@ -93,7 +93,7 @@ async def read_events(
 ) -> Response:
     """Switchings, changes and faults of meters, oldest first. Ids rise by one."""
     if fresh:
-        await store.catch_up(feeder_id, "stored")
+        await store.catch_up(feeder_id, "taken")
     journal, deadline = journal_of(request), time.monotonic() + wait
     found: list[Reply] = []
     while True:
@@ -153,7 +153,7 @@ async def list_events(
     ids = list(filter(caller_of(request).reaches, await store.ids()))
     for feeder_id in ids if fresh else ():
         with suppress(NotFound, UnreadableState):
-            await store.catch_up(feeder_id, "stored")
+            await store.catch_up(feeder_id, "taken")
     best: list[Reply] = []
     for feeder_id, view in (await store.views(ids, *STANDING_FIELDS)).items():
         if isinstance(view, ServiceError) or not view.number("last_event"):

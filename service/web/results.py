@@ -1,6 +1,7 @@
 """What has been learnt. Replies come ready-made from Redis, so any replica can give them."""
 
 import asyncio
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import Annotated, Literal
@@ -14,7 +15,8 @@ from service.feeder.matrices import Form, form_for, sparse_admittance
 from service.feeder.parsing import quoted
 from service.feeder.replies import Admittance, Counters, Meters, SparseAdmittance, State, Topology, encode
 from service.feeder.timeline import frame_of, histories, unpack_frame
-from service.store.feeders import FeederStore, View, failed
+from service.store.failures import RedisAway
+from service.store.feeders import FeederStore, Unavailable, View, failed, staleness_fields
 from service.store.layout import Stage
 from service.web import derived
 from service.web.bodies import BINARY, Fresh, download, json_response
@@ -25,6 +27,8 @@ from service.web.selection import Selection
 
 router = APIRouter(tags=["results"])
 
+CHECKPOINT_PATIENCE = 1.0
+_AGE = staleness_fields("published")
 _MATRIX_FILES = {"content": dict.fromkeys(("text/csv", "application/octet-stream", "text/plain"), BINARY)}
 _MODEL_FILES = {"content": {"application/json": {"schema": {"type": "object"}}, "text/plain": BINARY}}
 
@@ -54,6 +58,19 @@ async def _read(
     raise UnreadableState("state_damaged", f'the {result} of feeder "{feeder_id}" is missing from Redis')
 
 
+def _with_age(body: bytes, view: View, stage: Literal["published", "stored"] = "published") -> bytes:
+    """The reply is not parsed for this, since it may be megabytes."""
+    return b"".join([memoryview(body)[:-1], b",", encode(view.staleness(stage))[1:]])
+
+
+async def _checkpoint(store: FeederStore, feeder_id: str, fresh: bool) -> tuple[bytes, View]:
+    """Checkpoints are rare unless they are asked for. A read that is not fresh waits for one only briefly."""
+    if not fresh:
+        with suppress(Unavailable, RedisAway):
+            await store.catch_up(feeder_id, "stored", CHECKPOINT_PATIENCE)
+    return await _read(store, feeder_id, "state", fresh, "lane", "nodes", *staleness_fields("stored"), stage="stored")
+
+
 def _file(export: Export) -> Response:
     return download(export.content, export.media_type, export.filename)
 
@@ -67,14 +84,16 @@ async def read_admittance(
     form: AskedForm = None,
 ) -> Response:
     """The admittance matrix Ŷ = g + jb, per unit: as JSON, CSV, a NumPy archive or Matrix Market."""
-    body, view = await _read(store, feeder_id, "admittance", fresh, "nodes")
+    body, view = await _read(store, feeder_id, "admittance", fresh, "nodes", *_AGE)
     published, wanted = form_for(view.number("nodes")), form_for(view.number("nodes"), form)
     if format == "json" and wanted == published:
-        return json_response(body)
+        return json_response(_with_age(body, view))
 
     def converted() -> Response:
         reply = sparse_admittance(orjson.loads(body)) if wanted == "sparse" else orjson.loads(body)
-        return json_response(reply) if format == "json" else _file(export_admittance(format, feeder_id, reply))
+        if format == "json":
+            return json_response(reply | view.staleness("published"))
+        return _file(export_admittance(format, feeder_id, reply))
 
     return await derived.derive(converted, large=False)
 
@@ -84,27 +103,27 @@ async def read_topology(
     feeder_id: FeederId, store: ToRead, selection: Annotated[Selection, Depends()], fresh: Fresh = False
 ) -> Response:
     """Which lines are closed, their admittances and how well these are known, and the state of taps and capacitors."""
-    body, _ = await _read(store, feeder_id, "topology", fresh)
+    body, view = await _read(store, feeder_id, "topology", fresh, *_AGE)
+    body = _with_age(body, view)
     return json_response(body if selection.whole else await asyncio.to_thread(selection.of, body))
 
 
 @router.get("/{feeder_id}/meters", response_model=Meters)
 async def read_meters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
     """Each meter's noise by timescale, ratio and angle errors, clock and share of frames, and what is wrong with it."""
-    published, _ = await _read(store, feeder_id, "meters", fresh, required=False)
+    published, view = await _read(store, feeder_id, "meters", fresh, *_AGE, required=False)
     if published:
-        return json_response(published)
+        return json_response(_with_age(published, view))
     # The first release published no such result, and a feeder publishes again only when something has happened.
-    checkpoint, view = await _read(store, feeder_id, "state", False, "lane", stage="stored")
-    return json_response(await derived.derive(partial(derived.meters, checkpoint), large=view.meta["lane"] == b"large"))
+    checkpoint, view = await _checkpoint(store, feeder_id, fresh)
+    body = await derived.derive(partial(derived.meters, checkpoint), large=view.meta["lane"] == b"large")
+    return json_response(_with_age(body, view, "stored"))
 
 
 @router.get("/{feeder_id}/counters", response_model=Counters)
 async def read_counters(feeder_id: FeederId, store: ToRead, fresh: Fresh = False) -> Response:
     """What became of every sample that was acknowledged, and when each meter was last heard."""
-    body, view = await _read(
-        store, feeder_id, "counters", fresh, "accepted_samples", "consumed_samples", stage="stored"
-    )
+    body, view = await _read(store, feeder_id, "counters", fresh, "accepted_samples", "consumed_samples", stage="taken")
     return json_response(orjson.loads(body) | {"backlog": view.backlog})
 
 
@@ -144,14 +163,14 @@ async def read_element_histories(
 @router.get("/{feeder_id}/state", response_model=State)
 async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False, form: AskedForm = None) -> Response:
     """The parameter vector x̂, its information matrix Z⁻¹ and each node's voltage, from the checkpoint in Redis."""
-    checkpoint, view = await _read(store, feeder_id, "state", fresh, "lane", "nodes", stage="stored")
+    checkpoint, view = await _checkpoint(store, feeder_id, fresh)
     job = partial(derived.state, checkpoint, form_for(view.number("nodes"), form))
-    return json_response(await derived.derive(job, large=view.meta["lane"] == b"large"))
+    return json_response(_with_age(await derived.derive(job, large=view.meta["lane"] == b"large"), view, "stored"))
 
 
 @router.get("/{feeder_id}/model", response_class=Response, responses={200: _MODEL_FILES, **documented(409)})
 async def export_network(feeder_id: FeederId, store: ToRead, format: ModelFormat, fresh: Fresh = False) -> Response:
     """The identified network in its present switch state, as a file for pandapower, MATPOWER or OpenDSS."""
-    checkpoint, view = await _read(store, feeder_id, "state", fresh, "lane", stage="stored")
+    checkpoint, view = await _checkpoint(store, feeder_id, fresh)
     job = partial(derived.model, checkpoint, format, feeder_id)
     return _file(await derived.derive(job, large=view.meta["lane"] == b"large"))

@@ -1,6 +1,7 @@
 """Keeps a worker on the roll, and its runners in step with the feeders that fall to it."""
 
 import logging
+import random
 import time
 from contextlib import suppress
 
@@ -9,7 +10,7 @@ from service.store.connection import Connection
 from service.store.failures import CannotPersist, DiskFull, KeysDamaged, NotReplicated, RedisAway, RedisForbids
 from service.store.layout import Lane
 from service.store.lease import Membership
-from service.worker.assignment import owner
+from service.worker.assignment import owner, to_hand_over
 from service.worker.pacing import Pace
 from service.worker.rounds import Rounds
 from service.worker.runner import Runner, Workshop
@@ -17,6 +18,8 @@ from service.worker.runner import Runner, Workshop
 log = logging.getLogger(__name__)
 
 RETRY_AFTER = 0.1
+# Loads are weighed once in a lease's time, and remembered over several, so that one refit moves no feeder.
+WEIGHINGS_REMEMBERED = 3
 _TROUBLES: dict[type, str] = {
     DiskFull: "disk is full",
     CannotPersist: "Redis cannot write to its disk",
@@ -36,6 +39,8 @@ class Coordinator:
         self._peers: list[str] = []
         self._owners: dict[str, str] = {}
         self._version: bytes | None = None
+        self._weighed_at = time.monotonic()
+        self._weighed: dict[Runner, tuple[float, float]] = {}
 
     def stop(self) -> None:
         """Safe in a signal handler."""
@@ -73,7 +78,31 @@ class Coordinator:
         for runner in (*self._runners.values(), *self._leaving):
             with suppress(RedisAway):
                 runner.keep_lease()
+        if time.monotonic() - self._weighed_at > self._shop.settings.lease_seconds:
+            self._share_load()
         membership.wait_for_change(version, self._shop.settings.lease_seconds / 4)
+
+    def _weigh(self) -> dict[str, float]:
+        """The share of a core that each feeder has been taking."""
+        elapsed, weighed = time.monotonic() - self._weighed_at, {}
+        for runner in self._runners.values():
+            spent, (before, load) = runner.processor_seconds, self._weighed.get(runner, (0.0, 0.0))
+            weighed[runner] = spent, load + ((spent - before) / elapsed - load) / WEIGHINGS_REMEMBERED
+        self._weighed, self._weighed_at = weighed, time.monotonic()
+        return {runner.name: load for runner, (_, load) in weighed.items()}
+
+    def _share_load(self) -> None:
+        membership, loads = self._shop.membership, self._weigh()
+        if len(self._peers) < 2:
+            return
+        others = membership.weigh(sum(loads.values()))
+        # The lighter of two drawn at random, so that the busy workers of a large fleet do not all pick the same one.
+        peers = [peer for peer in self._peers if peer != membership.name and peer in others]
+        lighter = min(random.sample(peers, min(2, len(peers))), key=others.__getitem__, default=None)
+        if lighter is not None and (chosen := to_hand_over(loads, others[lighter])):
+            settling = 2 * WEIGHINGS_REMEMBERED * self._shop.settings.lease_seconds
+            if membership.hand_over(chosen, lighter, settling):
+                log.info("feeders handed over", extra={"feeders": chosen, "worker": lighter})
 
     def _reassign(self) -> None:
         shop = self._shop
@@ -81,7 +110,8 @@ class Coordinator:
         known = self._owners if peers == self._peers else {}
         self._owners = {name: known.get(name) or owner(name, peers) for name in shop.membership.feeders(shop.lane)}
         self._peers = peers
-        mine = {name for name, worker in self._owners.items() if worker == shop.membership.name}
+        placed = {name: worker for name, worker in shop.membership.placements().items() if worker in peers}
+        mine = {name for name, worker in self._owners.items() if placed.get(name, worker) == shop.membership.name}
         for name in self._runners.keys() - mine:
             runner = self._runners.pop(name)
             runner.dismissed = True

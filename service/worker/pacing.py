@@ -1,7 +1,6 @@
 """Shares a worker's one core among its feeders.
 
-Absorbing a batch is cheap, and publishing a result is not. So a feeder publishes only as often as a fixed share of the
-core pays for. None of this can change an estimate: it only decides when one is written down.
+None of this can change an estimate: it only decides when samples are absorbed, and when a result is written down.
 """
 
 import threading
@@ -11,17 +10,18 @@ from contextlib import contextmanager
 
 SHORTEST_INTERVAL = 0.25
 ONE_FEEDERS_SHARE = 0.2
-ALL_FEEDERS_SHARE = 0.5
-# Results younger than this are worth only a small share.
-YOUNG_ENOUGH, SMALL_SHARE = 0.5, 0.1
-FORGET_AFTER = 2.0
+# Refits that nobody waits for get this much of the core, and absorbing has the rest.
+ALL_FEEDERS_SHARE = 0.25
+# After a lull they may take this many seconds in a row.
+BURST = 2.0
 LONG_TURN = 0.05
 
 # A turn costs about a millisecond however few samples it takes. Past a handful of streaming feeders, each lets its
 # batches gather, for so long that all their turns together take about a tenth of the core.
 FEEDERS_UNGATHERED = 5
 GATHERING_PER_FEEDER = 0.01
-LONGEST_GATHERING = 0.25
+LONGEST_GATHERING = 0.4
+FORGET_AFTER = 2.0
 
 
 class Pace:
@@ -29,7 +29,8 @@ class Pace:
         self._queue, self._ledger = threading.Lock(), threading.Lock()
         self._last_turn = threading.Event()
         self._last_turn_is_long_at = 0.0
-        self._costs: dict[str, tuple[float, float]] = {}
+        self._streaming: dict[str, float] = {}
+        self._paid_until = 0.0
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -43,22 +44,24 @@ class Pace:
         finally:
             over.set()
 
-    @property
-    def gathering(self) -> float:
-        """Seconds that a feeder should leave between two reads of its log."""
-        return min(LONGEST_GATHERING, GATHERING_PER_FEEDER * max(0, len(self._costs) - FEEDERS_UNGATHERED))
-
-    def interval(self, feeder_id: str, cost: float) -> float:
-        """Seconds from the start of a publication that took `cost` of processor time to the start of the next."""
+    def gathering(self, feeder_id: str) -> float:
+        """Seconds that a feeder which has just had samples should leave before it reads its log again."""
         now = time.monotonic()
         with self._ledger:
-            self._costs = {name: noted for name, noted in self._costs.items() if noted[1] > now}
-            total = cost + sum(spent for name, (spent, _) in self._costs.items() if name != feeder_id)
-            thrifty = min(YOUNG_ENOUGH, total / SMALL_SHARE)
-            interval = max(SHORTEST_INTERVAL, thrifty, cost / ONE_FEEDERS_SHARE, total / ALL_FEEDERS_SHARE)
-            self._costs[feeder_id] = (cost, now + interval + FORGET_AFTER)
-        return interval
+            self._streaming.pop(feeder_id, None)
+            self._streaming[feeder_id] = now
+            while self._streaming[longest_silent := next(iter(self._streaming))] < now - FORGET_AFTER:
+                del self._streaming[longest_silent]
+            return min(LONGEST_GATHERING, GATHERING_PER_FEEDER * max(0, len(self._streaming) - FEEDERS_UNGATHERED))
 
-    def forget(self, feeder_id: str) -> None:
+    def book_refit(self, cost: float, now: float) -> float:
+        """When a refit that is expected to take `cost` of processor time may start. Feeders are served in order."""
         with self._ledger:
-            self._costs.pop(feeder_id, None)
+            start = max(now - BURST / ALL_FEEDERS_SHARE, self._paid_until)
+            self._paid_until = start + cost / ALL_FEEDERS_SHARE
+        return max(now, start)
+
+
+def rest_after(cost: float) -> float:
+    """Seconds that a feeder leaves after a refit, unless a reader or an event calls for the next."""
+    return max(SHORTEST_INTERVAL, cost / ONE_FEEDERS_SHARE - cost)

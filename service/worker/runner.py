@@ -14,6 +14,7 @@ from service.store.connection import Connection, KeysDamaged, RedisAway, Session
 from service.store.layout import Keys, Lane
 from service.store.lease import Lease, LeaseLost, Membership
 from service.worker.pacing import Pace
+from service.worker.recovery import Recovery, StartAgain
 from service.worker.rounds import Rounds
 from service.worker.tenure import Tenure, failure_of
 
@@ -42,7 +43,9 @@ class Runner(threading.Thread):
         self._feeder_id, self._shop = feeder_id, shop
         self._lease: Lease | None = None
         self._contained = False
+        self._recovery: Recovery | None = None
         self.dismissed = False
+        self.processor_seconds = 0.0
 
     @property
     def _wanted(self) -> bool:
@@ -83,16 +86,23 @@ class Runner(threading.Thread):
         log.info("feeder taken", extra={"feeder": self._feeder_id})
         try:
             backlog_limit = int(shop.settings.max_backlog_mib * MIB)
-            tenure = Tenure(self._feeder_id, lease, checkpoint, shop.pace, backlog_limit, contained=self._contained)
+            self._recovery = (self._recovery or Recovery()) if checkpoint.number("recover") else None
+            tenure = Tenure(
+                self._feeder_id, lease, checkpoint, shop.pace, backlog_limit, self._recovery, contained=self._contained
+            )
             del checkpoint
             while self._wanted:
                 shop.rounds.offer(tenure)
                 tenure.work()
+                self.processor_seconds = time.thread_time()
+                self._recovery = tenure.recovery
                 if lease.lost:
                     raise LeaseLost
             tenure.finish()
         except (LeaseLost, RedisAway):
             raise
+        except StartAgain:
+            pass
         except EstimatorRaised:
             # The next tenure replays the log from the checkpoint, and leaves out the samples that are to blame.
             log.exception("estimator raised", extra={"feeder": self._feeder_id})
@@ -108,7 +118,8 @@ class Runner(threading.Thread):
         """Say so on the feeder, and leave its state and log as they are: a repair or a later release may read them."""
         fields = {"feeder": self._feeder_id, "cause": str(error)}
         log.error("feeder failed", extra=fields, exc_info=not isinstance(error, ServiceError))
-        lease.commit({"failure": failure_of(error)})
+        self._recovery = None
+        lease.commit({"failure": failure_of(error), "recover": 0})
         self._idle(RETRY_FAILED_AFTER, lease)
 
     def _idle(self, seconds: float, lease: Lease | None = None) -> None:
@@ -116,5 +127,5 @@ class Runner(threading.Thread):
         while self._wanted and time.monotonic() < deadline:
             time.sleep(LONGEST_PAUSE)
             if lease is not None:
-                # Raises as soon as the feeder is reset or restored.
+                # Raises as soon as the feeder is reset, restored or to be recovered.
                 lease.renew()

@@ -1,10 +1,11 @@
-"""Feeds a service while its processes are killed, and compares the outcome with an undisturbed run."""
+"""Feeds a service while things go wrong, and compares the outcome with an undisturbed run."""
 
 import threading
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import httpx
 import numpy as np
@@ -27,18 +28,24 @@ def batches(feeder):
             switch(*LINE)
 
 
-def deliver(feeder, body):
-    """Send as a gateway would, until acknowledged. Returns the number of attempts that ended in doubt."""
-    attempts = []
+def insist(request):
+    """Ask as a gateway would, until the service has acknowledged."""
 
     def acknowledged():
-        attempts.append(body)
-        status = feeder.post(body).status_code
-        assert status in (202, 429, 503), status
-        return status == 202
+        reply = request()
+        assert reply.is_success or reply.status_code in (429, 503), reply.text
+        return reply.is_success and reply
 
-    eventually(acknowledged, ignoring=(httpx.TransportError,))
-    return len(attempts) - 1
+    return eventually(acknowledged, ignoring=(httpx.TransportError,))
+
+
+def deliver(feeder, body):
+    insist(lambda: feeder.post(body))
+
+
+def redeclare(feeder, definition):
+    insist(lambda: feeder.http.put(feeder.path, json=definition))
+    feeder.definition = definition
 
 
 @dataclass(frozen=True)
@@ -51,37 +58,60 @@ class Outcome:
     repeats: int
     events: int
     same_events: bool
+    same_settings: bool
     gap: float
 
     @property
     def holds(self):
-        return self.lost == self.doubled == 0 and self.same_events and self.gap < 1e-7
+        return self.lost == self.doubled == 0 and self.same_events and self.same_settings and self.gap < 1e-7
 
 
 class Load:
-    """Sends to each feeder from a thread of its own while the block runs."""
+    """Sends to each feeder from a thread of its own while the block runs, with any edits between its batches."""
 
-    def __init__(self, feeders):
-        self._feeders, self._done = feeders, threading.Event()
+    def __init__(self, feeders, pause=PAUSE):
+        self.feeders, self._done, self._pause = feeders, threading.Event(), pause
         self.acknowledged = dict.fromkeys(feeders, 0)
+        self._wanted_edits = {feeder: deque() for feeder in feeders}
+        self._edits = {feeder: [(0, feeder.definition)] for feeder in feeders}
+        self._paused = dict.fromkeys(feeders, False)
 
     def _send(self, feeder):
         for body in batches(feeder):
+            while self._wanted_edits[feeder]:
+                redeclare(feeder, self._wanted_edits[feeder].popleft()(feeder.definition))
+                self._edits[feeder].append((self.acknowledged[feeder], feeder.definition))
             if self._done.is_set():
                 return
             deliver(feeder, body)
             self.acknowledged[feeder] += 1
-            time.sleep(PAUSE)
+            time.sleep(self._pause)
+
+    def edit(self, feeder, change):
+        self._wanted_edits[feeder].append(change)
+
+    def pause_or_resume(self, feeder):
+        """The last one that was acknowledged must have held, through whatever has happened since."""
+        assert self._pause_holds(feeder), "a pause was lost"
+        self._paused[feeder] = paused = not self._paused[feeder]
+        insist(lambda: feeder.http.post(f"{feeder.path}/setpoints/{'pause' if paused else 'resume'}"))
+
+    def _pause_holds(self, feeder):
+        listed = insist(lambda: feeder.http.get("/v1/feeders")).json()["feeders"]
+        return next(entry["paused"] for entry in listed if entry["id"] == feeder.name) == self._paused[feeder]
 
     def __enter__(self):
-        self._pool = ThreadPoolExecutor(len(self._feeders))
-        self._senders = [self._pool.submit(self._send, feeder) for feeder in self._feeders]
+        self._pool = ThreadPoolExecutor(len(self.feeders))
+        self._senders = [self._pool.submit(self._send, feeder) for feeder in self.feeders]
         return self
 
     def wait_for(self, count):
         """Until every feeder has had so many more batches acknowledged."""
         goal = {feeder: sent + count for feeder, sent in self.acknowledged.items()}
         eventually(lambda: all(self.acknowledged[f] >= goal[f] for f in goal) or any(s.done() for s in self._senders))
+        for sender in self._senders:
+            if sender.done():
+                sender.result()
 
     def __exit__(self, *_):
         self._done.set()
@@ -90,15 +120,21 @@ class Load:
             sender.result()
 
     def outcome(self, feeder, seed):
-        """Replay the same samples into a new feeder, batched otherwise and with nothing going wrong, and compare."""
+        """Replay the same samples and edits into a new feeder, batched otherwise and undisturbed, and compare."""
         count = self.acknowledged[feeder]
-        counters = eventually(lambda: feeder.read("counters"), ignoring=(httpx.HTTPError,))
+        counters = settled(feeder)
         logged = metrics(feeder.http, feeder=feeder.name)["ybus_accepted_total"]
-        with Feeder(feeder.http, seed=seed) as twin:
-            bodies = islice(batches(twin), count)
-            while body := b"".join(islice(bodies, 7)):
+        twin = Feeder(feeder.http, seed=seed)
+        bodies = batches(twin)
+        for (start, definition), (end, _) in pairwise([*self._edits[feeder], (count, None)]):
+            redeclare(twin, definition)
+            stretch = islice(bodies, end - start)
+            while body := b"".join(islice(stretch, 7)):
                 deliver(twin, body)
-            expected, events = twin.admittance(), twin.events()
+        settled(twin)
+        expected, events = twin.admittance(), twin.events()
+        same_definition = feeder.http.get(feeder.path).json() == feeder.http.get(twin.path).json()
+        twin.http.delete(twin.path)
         return Outcome(
             acknowledged=count * BATCH,
             lost=max(0, count * BATCH - counters["samples"], round(logged) - counters["received"]),
@@ -106,21 +142,11 @@ class Load:
             repeats=counters["duplicate"] + counters["late"],
             events=len(events),
             same_events=feeder.events() == events,
+            same_settings=same_definition and self._pause_holds(feeder),
             gap=float(np.linalg.norm(feeder.admittance() - expected) / np.linalg.norm(expected)),
         )
 
 
-def _kill_and_restart(service, victims):
-    service.kill(victims)
-    if service.process in victims:
-        service.start()
-
-
-# The supervisor revives its children. When it dies itself, it is started again on the same directory.
-FAULTS = {
-    "the worker": lambda service: _kill_and_restart(service, [service.child("small-worker-1")]),
-    "the web process": lambda service: _kill_and_restart(service, [service.child("web-1")]),
-    "Redis": lambda service: _kill_and_restart(service, [service.child("redis")]),
-    "the supervisor alone": lambda service: _kill_and_restart(service, [service.process]),
-    "the service and Redis": lambda service: _kill_and_restart(service, service.family()),
-}
+def settled(feeder):
+    """Its counters, once a backlog of any length has been taken."""
+    return eventually(lambda: feeder.read("counters"), patience=1800, ignoring=(httpx.HTTPError,))

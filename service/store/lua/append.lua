@@ -4,6 +4,5 @@ local revision, body, samples, limit = unpack(ARGV)
 if redis.call('HGET', meta, 'revision') ~= revision then return 'outdated' end
 local backlog = number('accepted_bytes') - number('consumed_bytes')
 if backlog > 0 and backlog + #body > tonumber(limit) then return 'full' end
-append('samples', body, samples)
-redis.call('HSET', meta, 'arrived', whole(now()))
+append('samples', body, samples, true)
 return 'stored'

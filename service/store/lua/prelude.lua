@@ -1,5 +1,6 @@
 -- Precedes every script of a feeder. `layout.py` says what the keys and fields hold.
-local meta, log, state, results, events, progress, draft, handling = unpack(KEYS)
+local meta, log, state, results, events, progress, spare, handling = unpack(KEYS)
+local aside = KEYS[#KEYS]
 
 -- Lua would print a large number with an exponent.
 local function whole(number) return string.format('%.0f', number) end
@@ -26,19 +27,36 @@ local function holds(token)
   return redis.call('HGET', meta, 'lease') == in_this_history(token) and number('lease_until') > now()
 end
 
-local function announce()
-  redis.call('HSET', meta, 'progress', redis.call('XADD', progress, 'MAXLEN', 1, '*', 'moved', 1))
+-- A checkpoint is a hash of pieces and their order. One that was restored, or stored by the first release, is a string.
+local function pieces_of(key)
+  if redis.call('TYPE', key).ok ~= 'hash' then
+    local checkpoint = redis.call('GET', key)
+    return checkpoint and {checkpoint}
+  end
+  local pieces = {}
+  for name in string.gmatch(redis.call('HGET', key, 'order') or '', '%S+') do
+    pieces[#pieces + 1] = redis.call('HGET', key, name) or ''
+  end
+  return pieces
 end
 
-local function append(kind, body, samples)
-  local position = whole(redis.call('HINCRBY', meta, 'head', 1))
-  redis.call('XADD', log, position .. '-0', 'kind', kind, 'body', body, 'samples', samples, 'at', whole(now()))
-  if kind ~= 'ask' then redis.call('HSET', meta, 'tail', position) end
-  if kind == 'samples' then
-    redis.call('HSETNX', meta, 'waiting_since', whole(now()))
-    redis.call('HINCRBY', meta, 'accepted_samples', samples)
-    redis.call('HINCRBY', meta, 'accepted_bytes', #body)
+local function append(kind, body, samples, live)
+  local position, time = whole(number('head') + 1), whole(now())
+  redis.call('XADD', log, position .. '-0', 'kind', kind, 'body', body, 'samples', samples, 'at', time)
+  -- Each command is written to the disk with its key, so the fields go in one.
+  local fields = {'head', position}
+  local function set(field, value)
+    table.insert(fields, field)
+    table.insert(fields, value)
   end
+  if kind ~= 'ask' then set('tail', position) end
+  if kind == 'samples' then
+    set('accepted_samples', whole(number('accepted_samples') + samples))
+    set('accepted_bytes', whole(number('accepted_bytes') + #body))
+    if number('taken') >= number('tail') then set('waiting_since', time) end
+    if live then set('arrived', time) end
+  end
+  redis.call('HSET', meta, unpack(fields))
 end
 
 -- Numbering is explicit, so a repeated script cannot double an event.
@@ -54,5 +72,6 @@ local function start_afresh(format, definition, revision, lane, nodes)
   local origin = whole(math.max(microseconds(), number('head') + 1))
   redis.call('DEL', unpack(KEYS))
   redis.call('HSET', meta, 'format', format, 'definition', definition, 'revision', revision, 'lane', lane,
-    'nodes', nodes, 'head', origin, 'stored', origin, 'published', origin, 'planned', origin)
+    'nodes', nodes, 'head', origin, 'taken', origin, 'stored', origin, 'published', origin, 'planned', origin,
+    'published_samples', 0, 'stored_samples', 0, 'stored_bytes', 0)
 end

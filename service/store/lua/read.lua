@@ -3,7 +3,7 @@
 if missing() then return false end
 local result = false
 if ARGV[1] == 'state' then
-  result = redis.call('GET', state)
+  result = pieces_of(state)
 elseif ARGV[1] ~= '' then
   result = redis.call('HGET', results, ARGV[1])
 end

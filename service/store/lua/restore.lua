@@ -15,7 +15,11 @@ end
 paused = math.max(tonumber(paused), number('paused'))
 last_event = whole(math.max(tonumber(last_event), number('last_event')))
 start_afresh(format, definition, revision, lane, nodes)
-if checkpoint ~= '' then redis.call('SET', state, checkpoint) end
+if checkpoint ~= '' then
+  redis.call('SET', state, checkpoint)
+  redis.call('SET', spare, checkpoint)
+  redis.call('HSET', meta, 'spare_stored', whole(number('stored')), 'spare_samples', 0, 'spare_bytes', 0)
+end
 if history ~= '' then redis.call('HSET', results, 'history', history) end
 local entries = 13 + 2 * count
 for at = 13, entries - 1, 2 do record_event(tonumber(ARGV[at]), ARGV[at + 1], count) end

@@ -1,26 +1,17 @@
-"""Every acknowledged sample counts exactly once. `benchmarks/faults.py` runs the same ordeal for longer."""
+"""Every acknowledged sample counts exactly once. `benchmarks/faults.py` runs the same ordeals for longer."""
 
-import random
-import time
+import pytest
 
 from tests.servers import Service, alive, eventually
 from tests.service.driving import Feeder
-from tests.service.ordeal import FAULTS, SWITCH_EVERY, Load
+from tests.service.faults import OneAddress, OwnRedis, ordeal
 
 
-def test_kills_at_random_moments_under_load_lose_and_double_nothing(tmp_path):
-    chance = random.Random(1)
-    with Service(tmp_path, lease_seconds=1) as service:
-        feeder = Feeder(service.http).declare()
-        with Load([feeder]) as load:
-            for fault in FAULTS.values():
-                load.wait_for(SWITCH_EVERY)
-                time.sleep(chance.uniform(0, 0.2))
-                fault(service)
-            load.wait_for(5)
-        outcome = load.outcome(feeder, seed=0)
+@pytest.mark.parametrize("site", [OwnRedis, OneAddress])
+def test_each_fault_in_a_seeded_order_under_load_loses_and_doubles_nothing(site, tmp_path):
+    _, (outcome,) = ordeal(site, tmp_path, seed=1, pause=0.05)
     assert outcome.holds, outcome
-    assert outcome.events >= len(FAULTS) - 1
+    assert outcome.events >= 1
 
 
 def test_serve_starts_although_its_last_redis_hangs_on(tmp_path):

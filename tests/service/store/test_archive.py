@@ -74,7 +74,7 @@ def from_a_later_release(manifest):
 def test_a_faulty_backup_overwrites_nothing(service, member, change, code):
     with Feeder(service.http) as feeder:
         feeder.send(10)
-        feeder.read("topology")
+        feeder.read("state")
         archive = altered(feeder.get("backup").content, member, change)
         feeder.send(5)
         reply = service.http.put(f"{feeder.path}/backup", params={"replace": True}, content=archive)

@@ -8,7 +8,7 @@ import pytest
 
 from service.store.connection import Connection
 from service.store.layout import EVENTS_KEPT, FORMAT, Keys
-from service.store.lease import PIECE_BYTES, Lease, LeaseLost, Membership
+from service.store.lease import BYTES_PER_WRITE, Lease, LeaseLost, Membership
 from tests.servers import eventually
 
 
@@ -37,9 +37,9 @@ class Bench:
     def assert_fenced(self, lease):
         before = self.everything()
         with pytest.raises(LeaseLost):
-            lease.commit({"a": 1}, state=b"stale", position=2**52, results={"topology": b"x"}, events={1: b"{}"})
+            lease.commit({"a": 1}, state=[b"stale"], position=2**52, results={"topology": b"x"}, events={1: b"{}"})
         with pytest.raises(LeaseLost):
-            lease.commit({}, state=bytes(2 * PIECE_BYTES), position=2**52)
+            lease.commit({"a": 1})
         with pytest.raises(LeaseLost):
             lease.renew()
         lease.release()
@@ -53,23 +53,32 @@ def bench(server):
         yield bench
 
 
-def test_a_commit_stores_the_state_and_trims_the_log_through_its_position(bench):
+def test_the_log_is_kept_from_the_spare_checkpoint_on(bench):
     lease, found = bench.take(bench.ann)
     entries = lease.entries(found.number("stored"), wait=0)
     assert [entry.body for entry in entries] == [b"{}", b"a", b"b", b"c"]
-    lease.commit({}, state=b"through b", position=entries[2].position)
+    lease.commit({}, state=[b"through ", b"a"], position=entries[1].position)
+    lease.commit({}, state=[b"through ", b"b"], position=entries[2].position)
     lease, found = bench.take(bench.ann)
-    assert (found.state, found.number("stored")) == (b"through b", entries[2].position)
-    assert [entry.body for entry in lease.entries(0, wait=0)] == [b"c"]
+    assert (found.state, found.number("stored"), lease.spare()) == (b"through b", entries[2].position, b"through a")
+    assert [entry.body for entry in lease.entries(0, wait=0)] == [b"b", b"c"]
+    lease.commit({}, state=[b"through c"], position=entries[3].position, keep_spare=False)
+    assert (lease.entries(0, wait=0), lease.spare()) == ([], None)
 
 
-def test_a_large_state_arrives_whole_whatever_draft_a_dead_worker_left(bench):
+def test_a_checkpoint_writes_only_the_pieces_that_changed_and_arrives_whole(bench):
     lease, found = bench.take(bench.ann)
-    bench.client.set(bench.keys[6], bytes(4 * PIECE_BYTES))
-    state = random.Random(1).randbytes(2 * PIECE_BYTES + 5)
-    lease.commit({}, state=state, position=found.number("head"))
-    assert bench.take(bench.ann)[1].state == state
-    assert not bench.client.exists(bench.keys[6])
+    bench.client.set(bench.keys[6], b"left by a dead worker")
+    lasting, written = [random.Random(k).randbytes(BYTES_PER_WRITE // 2 + 1) for k in range(3)], []
+    for number in range(5):
+        if number == 4:
+            bench.client.delete(bench.keys[6])
+        state, before = [*lasting, b"%d" % number, lasting[0]], bench.client.info()["total_net_input_bytes"]
+        lease.commit({}, state=state, position=found.number("head"))
+        written.append((bench.client.info()["total_net_input_bytes"] - before) // len(lasting[0]))
+        assert b"".join(bench.redis.run("read", bench.keys, "state", "head")[1]) == b"".join(state)
+        assert bench.client.hlen(bench.keys[2]) == 5
+    assert written == [3, 3, 0, 0, 3]
 
 
 def test_a_live_worker_keeps_its_feeder_until_it_lets_go(bench):

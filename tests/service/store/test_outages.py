@@ -1,24 +1,13 @@
 """What clients see while Redis, a worker or one feeder is in trouble, and afterwards."""
 
 import json
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import httpx
-import pytest
 from websockets.sync.client import connect
 
-from tests.servers import eventually
+from tests.servers import eventually, worker_stopped
 from tests.service.driving import Feeder, metrics, problem, rows
-
-
-@contextmanager
-def worker_stopped(service):
-    worker = service.child("small-worker-1")
-    worker.suspend()
-    try:
-        yield
-    finally:
-        worker.resume()
 
 
 def samples(feeder):
@@ -52,7 +41,7 @@ def test_a_full_redis_refuses_samples_until_the_worker_has_made_room(server, ser
             reply = feeder.post(body := rows(feeder.simulation.run(5)))
             assert (problem(reply, 503), reply.headers["retry-after"]) == ("store_full", "1")
             assert samples(feeder) == 20
-            assert server.client.xlen(f"ybus:{{{feeder.name}}}:log") <= 1
+            eventually(lambda: server.client.xlen(f"ybus:{{{feeder.name}}}:log") <= 1)
             assert service.http.post(f"{feeder.path}/setpoints/pause").status_code == 200
         finally:
             server.client.config_set("maxmemory", 0)
@@ -81,54 +70,3 @@ def test_the_number_of_feeders_is_limited(service):
         extra = Feeder(service.http)
         assert problem(service.http.put(extra.path, json=extra.definition), 409) == "too_many_feeders"
         feeders[0].declare(reset=True)
-
-
-def flip_a_bit(redis, key):
-    redis.setrange(f"{key}:state", 900, bytes([redis.getrange(f"{key}:state", 900, 900)[0] ^ 1]))
-
-
-DAMAGE = {
-    "a flipped bit": (flip_a_bit, "state_damaged"),
-    "a lost checkpoint": (lambda redis, key: redis.delete(f"{key}:state"), "state_damaged"),
-    "a later release": (lambda redis, key: redis.hset(f"{key}:meta", "format", 2), "state_too_new"),
-}
-
-
-@pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_state_is_reported_and_kept_and_stops_no_other_feeder(server, service, damage):
-    harm, code = DAMAGE[damage]
-    with Feeder(service.http) as broken, Feeder(service.http) as sound:
-        key = f"ybus:{{{broken.name}}}"
-        broken.send(30)
-        broken.read("topology")
-        with worker_stopped(service):
-            harm(server.client, key)
-            server.client.hset(f"{key}:meta", "lease_until", 0)
-        damaged = server.client.get(f"{key}:state")
-        broken.send(5)
-        sound.send(7)
-        assert problem(broken.get("topology", fresh=True), 503) == code
-        assert problem(broken.get("admittance"), 503) == code
-        assert broken.read("setpoints")["reason"] == "feeder_failed"
-        assert (broken.summary()["status"], broken.summary()["backlog"]) == ("failed", 5)
-        assert samples(sound) == 7
-        assert server.client.get(f"{key}:state") == damaged
-
-        broken.declare(reset=True).send(3)
-        assert broken.read("admittance")["samples"] == 3
-
-
-def test_an_entry_that_cannot_be_taken_stops_its_feeder_and_stays_in_the_log(server, service):
-    with Feeder(service.http) as broken, Feeder(service.http) as sound:
-        key = f"ybus:{{{broken.name}}}"
-        broken.read("topology")
-        with worker_stopped(service):
-            position = server.client.hincrby(f"{key}:meta", "head")
-            server.client.xadd(
-                f"{key}:log", {"kind": "samples", "body": "junk", "samples": 0, "at": 0}, f"{position}-0"
-            )
-        broken.send(5)
-        sound.send(7)
-        problem(broken.get("topology", fresh=True), 503)
-        assert samples(sound) == 7
-        assert server.client.xrange(f"{key}:log", f"{position}-0", count=1)[0][1][b"body"] == b"junk"

@@ -22,6 +22,7 @@ WHO_MAY = {
     ("GET", FEEDER): set(ROLES),
     ("PUT", FEEDER): ADMINISTRATOR,
     ("DELETE", FEEDER): ADMINISTRATOR,
+    ("POST", f"{FEEDER}/recover"): ADMINISTRATOR,
     ("GET", f"{FEEDER}/backup"): ADMINISTRATOR,
     ("PUT", f"{FEEDER}/backup"): ADMINISTRATOR,
     ("POST", f"{FEEDER}/samples"): GATEWAY,

@@ -2,24 +2,20 @@ import threading
 
 import pytest
 
-from service.worker.pacing import ALL_FEEDERS_SHARE, ONE_FEEDERS_SHARE, Pace
+from service.worker.pacing import ALL_FEEDERS_SHARE, BURST, LONGEST_GATHERING, Pace
 
 
-@pytest.mark.parametrize(("feeders", "cost", "share"), [(1, 1.0, ONE_FEEDERS_SHARE), (50, 0.1, ALL_FEEDERS_SHARE)])
-def test_publishing_takes_a_bounded_share_of_the_core(feeders, cost, share):
+def test_refits_take_a_bounded_share_of_the_core_after_a_burst():
     pace = Pace()
-    for _ in range(2):
-        intervals = [pace.interval(f"feeder-{k}", cost) for k in range(feeders)]
-    assert sum(cost / interval for interval in intervals) == pytest.approx(share)
+    starts = [pace.book_refit(0.1, now=100.0) for _ in range(200)]
+    assert starts[: round(BURST / 0.1)] == [100.0] * round(BURST / 0.1)
+    assert 100 * 0.1 / (starts[-1] - starts[-101]) == pytest.approx(ALL_FEEDERS_SHARE)
 
 
 def test_batches_gather_only_on_a_busy_worker():
     pace = Pace()
-    pace.interval("alone", 0.01)
-    assert pace.gathering == 0
-    for k in range(50):
-        pace.interval(f"feeder-{k}", 0.1)
-    assert 0 < pace.gathering <= 0.25
+    assert pace.gathering("alone") == 0
+    assert 0 < max(pace.gathering(f"feeder-{k}") for k in range(500)) <= LONGEST_GATHERING
 
 
 def test_a_long_turn_does_not_keep_the_next_feeder_waiting():
