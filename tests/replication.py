@@ -13,7 +13,7 @@ REPLICATING = ("--repl-diskless-sync-delay", 0, "--repl-ping-replica-period", 1)
 
 
 class Link:
-    """A TCP proxy, like a virtual address. New connections go to `target`, and those that are open stay where they are."""
+    """A TCP proxy, like a virtual address. New connections go to `target`, and open ones stay where they are."""
 
     def __init__(self, target):
         self.target, self.port = target, free_port()

@@ -9,9 +9,11 @@ from service.feeder.definition import FeederDefinition
 from service.feeder.replies import Setpoints
 from service.feeder.reporting import hold_reply
 from service.limits import MAX_NODES
-from service.store.feeders import Unavailable, View
+from service.store.failures import CannotPersist, DiskFull, NotReplicated
+from service.store.feeders import FeederStore, Unavailable, View
 from service.web.bodies import Fresh, json_response
 from service.web.guard import FeederId, ToPause, ToPoll, audit
+from service.web.problems import as_refusal
 from service.web.schemas import Probing
 
 router = APIRouter(tags=["setpoints"])
@@ -42,11 +44,21 @@ def _hold(view: View, definition: FeederDefinition) -> tuple[str, str] | None:
     return None
 
 
+async def _unwritable(store: FeederStore, feeder_id: str) -> tuple[str, str] | None:
+    """While Redis takes no writes, neither a pause nor the news of a switching could stop the stored round."""
+    try:
+        await store.require_writable(feeder_id)
+    except (CannotPersist, DiskFull, NotReplicated) as error:
+        refusal = as_refusal(error)
+        return refusal.code, refusal.detail
+    return None
+
+
 @router.get("/{feeder_id}/setpoints", response_model=Setpoints)
 async def read_setpoints(feeder_id: FeederId, store: ToPoll, fresh: Fresh = False) -> Response:
     """This round's setpoint for each DER, or a hold with its reason. All who poll within a round get the same."""
-    behind = None
-    if fresh:
+    behind, unwritable = None, await _unwritable(store, feeder_id)
+    if fresh and not unwritable:
         try:
             await store.catch_up(feeder_id, "planned")
         except Unavailable as error:
@@ -55,7 +67,7 @@ async def read_setpoints(feeder_id: FeederId, store: ToPoll, fresh: Fresh = Fals
             pass  # The view below holds the failure.
     view = await store.view(feeder_id, *_FIELDS)
     definition = (await store.declared(feeder_id, view.meta["revision"])).definition
-    if hold := _hold(view, definition) or behind:
+    if hold := unwritable or _hold(view, definition) or behind:
         clock = view.document("clock")
         return json_response(hold_reply(definition, *hold, clock.get("round"), clock.get("t")))
     return json_response(view.meta["setpoints"])

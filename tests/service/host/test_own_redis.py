@@ -1,6 +1,5 @@
 """Which server the service runs for itself, and what happens when its disk is full."""
 
-import os
 import shutil
 import sys
 import tarfile
@@ -28,7 +27,7 @@ def programs(tmp_path, monkeypatch):
 @pytest.mark.skipif(SYSTEM_REDIS is None, reason="install redis-server")
 def test_an_installed_server_is_preferred_but_never_given_data_that_it_cannot_read(programs, tmp_path):
     assert server_binary().path == BUNDLED_VALKEY
-    os.symlink(SYSTEM_REDIS, programs / "redis-server")
+    (programs / "redis-server").symlink_to(SYSTEM_REDIS)
     assert server_binary().path == programs / "redis-server"
 
     with tarfile.open(Path(__file__).parents[2] / "compatibility/release-1/data.tar.xz") as archive:
