@@ -54,10 +54,10 @@ def _of_feeders(views: Mapping[str, View | ServiceError]) -> list[Metric]:
     samples = counter("samples", "Distinct samples taken in.")
     unused = counter("samples_unused", "What did not reach the estimate, by the counter that says why.", "reason")
     events = counter("events", "Events raised.", "kind")
-    lag = gauge("lag_seconds", "Age of the oldest acknowledged sample that no checkpoint covers, at most.")
+    lag = gauge("lag_seconds", "Age of the oldest acknowledged sample that no worker has taken, at most.")
     solves = SummaryMetricFamily("ybus_solve_seconds", "Time spent, by activity.", labels=["feeder", "activity"])
     from_summary = {
-        "backlog": gauge("backlog_samples", "Samples and shares that no checkpoint covers yet."),
+        "backlog": gauge("backlog_samples", "Samples and shares that no worker has taken yet."),
         "age": gauge("sample_age_seconds", "Time since samples last arrived."),
         "expected_error": gauge("expected_error", "Expected relative error of the admittance matrix."),
         "problems": gauge("problems", "Problems that the topology lists."),

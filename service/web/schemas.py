@@ -78,7 +78,7 @@ class FeederSummary(BaseModel):
     expected_error: float | None
     problems: int = Field(description="How many problems the topology lists.")
     age: float | None = Field(description="Wall-clock seconds since samples last arrived.")
-    backlog: int = Field(description="Samples and shares acknowledged and not yet in a checkpoint.")
+    backlog: int = Field(description="Samples and shares acknowledged and not yet taken by a worker.")
     paused: bool
     failure: str | None = Field(description="Why the status is `failed`.")
     name: str | None

@@ -20,7 +20,7 @@ def command(
         Path | None, typer.Option(help="Where the service's own Redis keeps its data.", show_default="ybus-data")
     ] = None,
     redis: Annotated[
-        str | None, typer.Option(metavar="URL", help="Use this Redis server or cluster instead of starting one.")
+        str | None, typer.Option(metavar="URL", help="Use this Redis server, Sentinel or cluster, and start none.")
     ] = None,
     workers: Annotated[int | None, typer.Option(help="How many cores to estimate on.", show_default="1")] = None,
 ) -> None:
