@@ -77,7 +77,7 @@ class Journal:
     async def acknowledge(self, feeder_id: str, event_id: int, by: str, note: str) -> Reply:
         """The first acknowledgement stands. Repeating it changes nothing, so a request can be sent again."""
         fields = orjson.dumps({"by": by, "note": note})
-        found = await self._store.run("acknowledge", feeder_id, event_id, fields, durable=True, durable=True)
+        found = await self._store.run("acknowledge", feeder_id, event_id, fields, durable=True)
         if not found:
             detail = f'feeder "{feeder_id}" has no event {event_id}; GET …/events lists the newest {EVENTS_KEPT:,}'
             raise NotFound("unknown_event", detail)
