@@ -13,15 +13,18 @@ In the field, noise is correlated, ratios are off, clocks wander, and frames are
     simulation = Simulation(grid_d(), loads=FieldLoads(), meters=meters, supply=FieldSupply(), rate=120)
     simulation.step_clock("end", 2.0)    # also stick, zero, change_ratio, repair, sag and scale_load
 
+A utility's model, with regulators, capacitors and switches, is a `Circuit`: see `simulator.circuits`.
+
 Everything is per unit. Currents are injections, so i = Y v.
 """
 
 from simulator.cases import feeder_33, grid_t
+from simulator.circuits import Circuit, CircuitSimulation, Controls, Operation, meters_everywhere, spread_meters
 from simulator.definition import feeder_definition
 from simulator.field import FieldErrors
 from simulator.generated import generated_feeder
 from simulator.grid import Bus, Der, Grid, Line, SimulationError
-from simulator.ieee13 import grid_d, ieee_13
+from simulator.ieee13 import grid_d, ieee_13, ieee_13_with_equipment
 from simulator.loads import FieldLoads, Gaussian, Households, Profiles
 from simulator.meters import CHEAP_METER, EXACT, FIELD_PMU, MICRO_PMU, Meter, Metering, Noise, paper_noise
 from simulator.simulation import Samples, Simulation
@@ -33,6 +36,9 @@ __all__ = [
     "FIELD_PMU",
     "MICRO_PMU",
     "Bus",
+    "Circuit",
+    "CircuitSimulation",
+    "Controls",
     "Der",
     "FieldErrors",
     "FieldLoads",
@@ -44,6 +50,7 @@ __all__ = [
     "Meter",
     "Metering",
     "Noise",
+    "Operation",
     "Profiles",
     "Samples",
     "Simulation",
@@ -54,5 +61,8 @@ __all__ = [
     "grid_d",
     "grid_t",
     "ieee_13",
+    "ieee_13_with_equipment",
+    "meters_everywhere",
     "paper_noise",
+    "spread_meters",
 ]

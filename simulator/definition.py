@@ -46,7 +46,7 @@ def feeder_definition(
     if metering.transformer_class is not None:
         definition["transformer_class"] = metering.transformer_class
     if metering.meters is not None:
-        definition["meters"] = [_meter(meter) for meter in metering.meters]
+        definition["meters"] = [declared_meter(meter) for meter in metering.meters]
     if not accuracy:
         for entry in (definition, *definition["buses"], *definition.get("meters", ())):
             entry.pop("noise", None)
@@ -85,7 +85,7 @@ def _bus(grid: Grid, bus: Bus, metering: Metering, junctions: bool) -> dict[str,
     return {name: value for name, value in declared.items() if value}
 
 
-def _meter(meter: Meter) -> dict[str, Any]:
+def declared_meter(meter: Meter) -> dict[str, Any]:
     defaults = {field.name: field.default for field in fields(meter)}
     return {name: value for name, value in asdict(meter).items() if value != defaults[name]}
 

@@ -4,7 +4,10 @@ The figures are those of the IEEE PES Distribution Test Feeder Working Group (W.
 test feeders"), as EPRI's OpenDSS gives them in `IEEE13Nodeckt.dss`. What a model of lines and constant-power loads
 cannot hold is replaced: the regulator by the slack's voltage, the switch 671–692 by a short line, delta loads by
 equal wye loads, and the load along 632–671 by half at each end. Line charging is left out.
+`ieee_13_with_equipment` keeps the regulators, the switch, the capacitors and the delta loads.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +61,15 @@ _LOADS: dict[str, dict[str, complex]] = {
 _CAPACITOR_KVAR = {"675": 200, "611": 100}
 # What a bus with no published load draws where every bus must have some.
 _FILLER_KVA = 150 + 75j
+_DELTA_KVA = {"646": (230 + 132j, ["bc"]), "671": (1155 + 660j, ["ab", "bc", "ca"]), "692": (170 + 151j, ["ca"])}
+_CABLE_MICROSIEMENS_PER_MILE = {606: 96.8897, 607: 88.9912}
+_REGULATOR_POSITIONS = {"a": 9, "b": 6, "c": 9}
+# Where each bus is drawn.
+_PLACES = {
+    "source": (2, 6), "650": (2, 5), "rg60": (2, 4), "646": (0, 3), "645": (1, 3), "632": (2, 3), "633": (3, 3),
+    "634": (4, 3), "611": (0, 1), "684": (1, 1), "671": (2, 1), "692": (3, 1), "675": (4, 1), "652": (1, 0),
+    "680": (2, 0),
+}  # fmt: skip
 
 
 def ieee_13(*, junctions: bool = True, shunts: bool = False) -> Grid:
@@ -81,6 +93,63 @@ def ieee_13(*, junctions: bool = True, shunts: bool = False) -> Grid:
         Line("633", "634", _TRANSFORMER_Z, "abc"),
     )
     return Grid("ieee13", tuple(buses), lines, _BASE_MVA, _BASE_KV, slack_voltage=1.05, trip=("671", "684"))
+
+
+def ieee_13_with_equipment() -> dict[str, Any]:
+    """A definition in SI with no meters: a substation, three regulators, a transformer, two capacitors and a switch."""
+    head: list[dict[str, Any]] = [
+        {"id": "source", "kind": "slack", "phases": "abc", "base_kv": 115.0},
+        {"id": "rg60", "kind": "junction", "phases": "abc"},
+    ]
+    buses = [bus | dict(zip("xy", _PLACES[bus["id"]], strict=True)) for bus in (*head, *map(_bus, _LOADS))]
+    substation = [{"bus": "source", "coils": ["ac", "ba", "cb"], "r": 5e-6}, {"bus": "650", "r": 5e-6}]
+    step_down = [{"bus": "633", "r": 0.0055}, {"bus": "634", "r": 0.0055}]
+    return {
+        "units": "si",
+        "base_mva": _BASE_MVA,
+        "base_kv": _BASE_KV,
+        "buses": buses,
+        "lines": [_line(*section) for section in _SECTIONS],
+        "transformers": [
+            {"id": "substation", "rating": 5.0, "x": [8e-5], "windings": substation},
+            *(_regulator(phase, position) for phase, position in _REGULATOR_POSITIONS.items()),
+            {"id": "step-down", "rating": 0.5, "x": [0.02], "windings": step_down},
+        ],
+        "capacitors": [
+            {"id": f"capacitor-{bus}", "bus": bus, "steps": [kvar * len(_LOADS[bus]) / 1e3], "on": 1}
+            for bus, kvar in _CAPACITOR_KVAR.items()
+        ],
+    }
+
+
+def _bus(name: str) -> dict[str, Any]:
+    loads = [(kva, [f"{phase}n"]) for phase, kva in _LOADS[name].items() if kva]
+    if name in _DELTA_KVA:
+        # Bus 671 also has half of the load along 632–671.
+        shared = _LOADS["632"].items() if name == "671" else ()
+        loads = [_DELTA_KVA[name], *((kva, [f"{phase}n"]) for phase, kva in shared)]
+    bus: dict[str, Any] = {"id": name, "phases": "".join(_LOADS[name])} | ({"base_kv": 0.48} if name == "634" else {})
+    typical = [{"p": kva.real / 1e3, "q": kva.imag / 1e3, "coils": coils} for kva, coils in loads]
+    return bus | ({"load": typical} if typical else {"kind": "junction"})
+
+
+def _line(start: str, end: str, configuration: int, feet: float) -> dict[str, Any]:
+    start = "rg60" if start == "650" else start
+    line = {"id": f"{start}-{end}", "from": start, "to": end, "normal": "closed"}
+    if end == "692":
+        return line | {"switch": True}
+    miles = feet / _FEET_PER_MILE
+    z, charging = ohms_per_mile(configuration) * miles, _CABLE_MICROSIEMENS_PER_MILE.get(configuration)
+    return line | {"r": z.real.tolist(), "x": z.imag.tolist()} | ({"b": charging * miles / 1e6} if charging else {})
+
+
+def _regulator(phase: str, position: int) -> dict[str, Any]:
+    # 122 V within a band of 2 V, and 3 + j9 V of compensation, behind transformers of 20 to 1 and for 700 A.
+    per_volt, compensation = 20 * 3**0.5 / (1e3 * _BASE_KV), (3 + 9j) * 20 / 700 * _BASE_MVA / _BASE_KV**2
+    regulation = {"target": 122 * per_volt, "band": 2 * per_volt, "r": compensation.real, "x": compensation.imag}
+    winding = {"coils": [f"{phase}n"], "r": 5e-5}
+    tapped = winding | {"bus": "rg60", "tap": {"position": position, "regulation": regulation}}
+    return {"id": f"regulator-{phase}", "rating": 1.666, "x": [1e-4], "windings": [winding | {"bus": "650"}, tapped]}
 
 
 def grid_d() -> Grid:

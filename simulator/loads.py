@@ -18,6 +18,11 @@ _POWER_FACTOR = (0.85, 0.95)
 _DAY_MINUTES = 1440
 
 
+class Loaded(Protocol):
+    @property
+    def nominal_load(self) -> ComplexArray: ...
+
+
 class Loads(Protocol):
     def start(self, grid: Grid, rng: Generator) -> Demand: ...
 
@@ -28,7 +33,7 @@ class Gaussian:
 
     spread: float = 0.2
 
-    def start(self, grid: Grid, rng: Generator) -> Demand:
+    def start(self, grid: Loaded, rng: Generator) -> Demand:
         nominal = grid.nominal_load.view(float)
         return lambda m: (nominal * (1 + self.spread * rng.standard_normal((m, len(nominal))))).view(complex)
 
@@ -48,7 +53,7 @@ class FieldLoads:
         if not 0 <= self.step_share <= 1:
             raise SimulationError(f"step_share must lie between 0 and 1, but it is {self.step_share}")
 
-    def start(self, grid: Grid, rng: Generator, interval: float = 1.0) -> Demand:
+    def start(self, grid: Loaded, rng: Generator, interval: float = 1.0) -> Demand:
         nominal = grid.nominal_load
         swing = nominal * rng.uniform(*self.spread, len(nominal))
         flicker = Flicker(rng, 2 * len(nominal), self.step_share, interval)

@@ -1,7 +1,8 @@
 """What is measured, and how badly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ Quantity = Literal["voltage", "current"]
 # Class 0.2 allows ±0.2 % and ±10 minutes of arc. Other classes are taken in proportion.
 _DEGREES_PER_CLASS = 50 / 60
 _MISSING = complex(np.nan, np.nan)
-_NEXT_PHASE = {"a": "b", "b": "c", "c": "a"}
+NEXT_PHASE = {"a": "b", "b": "c", "c": "a"}
 _QUANTITIES: tuple[Quantity, ...] = ("voltage", "current")
 
 
@@ -137,23 +138,20 @@ class Channel:
         if not self.line_to_line:
             weights[node] = 1
         elif self.phase:
-            weights[grid.bus_nodes(meter.bus, self.phase + _NEXT_PHASE[self.phase])] = 3**-0.5, -(3**-0.5)
+            weights[grid.bus_nodes(meter.bus, self.phase + NEXT_PHASE[self.phase])] = 3**-0.5, -(3**-0.5)
         else:
             weights[node] = np.exp(1j * np.pi / 6)
         return weights
 
 
-class Meters:
-    """The installed meters, which report every `interval` seconds. Their channels are voltages and then currents."""
+class Instruments:
+    """What spoils the readings of `channels`, which report every `interval` seconds. Voltages come first."""
 
-    def __init__(self, grid: Grid, metering: Metering, rng: Generator, interval: float = 1.0) -> None:
-        for bus in (*metering.bus_noise, *metering.channels):
-            grid.bus(bus)
+    def __init__(self, channels: tuple[Channel, ...], metering: Metering, rng: Generator, interval: float) -> None:
         self._rng = rng
         self._listed = metering.meters is not None
-        self.channels = _channels(grid, metering)
+        self.channels = channels
         self.voltage_count = sum(channel.quantity == "voltage" for channel in self.channels)
-        self._weights: tuple[Grid, ComplexArray] | None = None
 
         magnitude, degrees, absolute = np.array([_deviations(channel, metering) for channel in self.channels]).T
         self._floored = np.flatnonzero(absolute)
@@ -193,14 +191,6 @@ class Meters:
             raise SimulationError(f'"{name}" measures no {quantity or "phasor"}' + f" of phase {phases}" * bool(phases))
         return chosen
 
-    def exact(self, grid: Grid, phasors: ComplexArray) -> ComplexArray:
-        """What faultless meters would read of `phasors`, the (m, 2n) voltages and injections of the nodes."""
-        if not self._listed:
-            return phasors
-        if self._weights is None or self._weights[0] is not grid:
-            self._weights = grid, np.column_stack([channel.weights(grid) for channel in self.channels])
-        return phasors[:, : len(grid.nodes)] @ self._weights[1]
-
     def read(self, exact: ComplexArray) -> ComplexArray:
         """Readings of the (m, channels) `exact` phasors, with NaN where there is no meter or the frame is lost."""
         count, channels = exact.shape
@@ -227,11 +217,30 @@ class Meters:
         )
 
 
-def _channels(grid: Grid, metering: Metering) -> tuple[Channel, ...]:
-    meters = [Meter(bus.id, bus.id) for bus in grid.buses] if metering.meters is None else metering.meters
+class Meters(Instruments):
+    """Those of a `Grid`."""
+
+    def __init__(self, grid: Grid, metering: Metering, rng: Generator, interval: float = 1.0) -> None:
+        for bus in (*metering.bus_noise, *metering.channels):
+            grid.bus(bus)
+        meters = [Meter(bus.id, bus.id) for bus in grid.buses] if metering.meters is None else metering.meters
+        super().__init__(channels_of(meters, partial(_reach, grid)), metering, rng, interval)
+        self._weights: tuple[Grid, ComplexArray] | None = None
+
+    def exact(self, grid: Grid, phasors: ComplexArray) -> ComplexArray:
+        """What faultless meters would read of `phasors`, the (m, 2n) voltages and injections of the nodes."""
+        if not self._listed:
+            return phasors
+        if self._weights is None or self._weights[0] is not grid:
+            self._weights = grid, np.column_stack([channel.weights(grid) for channel in self.channels])
+        return phasors[:, : len(grid.nodes)] @ self._weights[1]
+
+
+def channels_of(meters: Sequence[Meter], reach: Callable[[Meter], tuple[str, str]]) -> tuple[Channel, ...]:
+    """`reach` gives the phases of a meter's bus, and those that carry the current that it reads."""
     if not meters or len({meter.id for meter in meters}) < len(meters):
         raise SimulationError("a list of meters needs at least one, and each needs an id of its own")
-    phases = {meter.id: _phases(grid, meter) for meter in meters}
+    phases = {meter.id: _phases(meter, *reach(meter)) for meter in meters}
     return tuple(
         Channel(meter, quantity, phase)
         for quantity in _QUANTITIES
@@ -241,19 +250,23 @@ def _channels(grid: Grid, metering: Metering) -> tuple[Channel, ...]:
     )
 
 
-def _phases(grid: Grid, meter: Meter) -> str:
-    at_bus = available = grid.bus(meter.bus).phases
+def _reach(grid: Grid, meter: Meter) -> tuple[str, str]:
+    at_bus = grid.bus(meter.bus).phases
+    if meter.through is None:
+        return at_bus, at_bus
+    line = grid.line(meter.through)
+    if meter.bus not in line.ends:
+        raise SimulationError(f'meter "{meter.id}": line "{meter.through}" does not end at bus "{meter.bus}"')
+    return at_bus, line.phases
+
+
+def _phases(meter: Meter, at_bus: str, available: str) -> str:
     if meter.measures not in ("both", *_QUANTITIES) or meter.voltage not in ("line_to_neutral", "line_to_line"):
         raise SimulationError(f'meter "{meter.id}" cannot measure "{meter.measures}" with "{meter.voltage}"')
-    if meter.through is not None:
-        line = grid.line(meter.through)
-        if meter.bus not in line.ends:
-            raise SimulationError(f'meter "{meter.id}": line "{meter.through}" does not end at bus "{meter.bus}"')
-        available = line.phases
     phases = meter.phases or available
     lacking = set(phases) - set(at_bus if meter.measures == "voltage" else available)
     if not lacking and meter.voltage == "line_to_line" and meter.measures != "current":
-        lacking = {_NEXT_PHASE[phase] for phase in phases} - set(at_bus)
+        lacking = {NEXT_PHASE[phase] for phase in phases} - set(at_bus)
     if lacking:
         raise SimulationError(f'meter "{meter.id}" needs phase {min(lacking)}, which is not there')
     return phases

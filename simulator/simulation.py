@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.random import Generator
 
 from simulator.grid import ComplexArray, Grid, RealArray, SimulationError
 from simulator.loads import FieldLoads, Gaussian, Loads
-from simulator.meters import Channel, Metering, Meters, Noise, Quantity
+from simulator.meters import Metering, Meters, Noise
 from simulator.powerflow import PowerFlow
+from simulator.run import Run, generators
 from simulator.supply import FieldSupply, Supply
 
 # Values solved at once: few enough to stay in the processor's cache.
@@ -47,12 +47,7 @@ class Samples:
         return len(self.t)
 
 
-def _generators(seed: int) -> list[Generator]:
-    """For the loads, the meters, the sources and the supply."""
-    return np.random.default_rng(seed).spawn(4)
-
-
-class Simulation:
+class Simulation(Run):
     """Produces samples of `grid`, `rate` a second from the time `start`. The same seed gives the same samples.
 
     `slack_spread` is the standard deviation of the slack's magnitude. A grid that runs `frequency_offset_hz` from
@@ -61,6 +56,8 @@ class Simulation:
 
     With a `noise_seed`, `seed` draws only the meters' constant errors: the same meters are seen on another day.
     """
+
+    _meters: Meters
 
     def __init__(
         self,
@@ -76,18 +73,12 @@ class Simulation:
         supply: FieldSupply | None = None,
         noise_seed: int | None = None,
     ) -> None:
-        if not 0 < rate < np.inf:
-            raise SimulationError(f"the rate must be above zero, but it is {rate}")
+        super().__init__(rate, start)
         self.grid = grid
         self.metering = Metering(meters) if isinstance(meters, Noise) else meters or Metering()
-        self.rate = rate
-        self.count = 0
-        self.silent: set[str] = set()
-        """Meters that have failed, or buses whose meters all have. Add and remove them between samples."""
-        self._start = start
         self._slack_spread = slack_spread
         self._frequency_offset_hz = frequency_offset_hz
-        load_rng, meter_rng, self._source_rng, supply_rng = _generators(seed if noise_seed is None else noise_seed)
+        load_rng, meter_rng, self._source_rng, supply_rng = generators(seed if noise_seed is None else noise_seed)
         if isinstance(loads, FieldLoads):
             self._demand = loads.start(grid, load_rng, 1 / rate)
         else:
@@ -95,32 +86,16 @@ class Simulation:
         self._load_factor = np.ones(len(grid.nodes), complex)
         self._meters = Meters(grid, self.metering, meter_rng, 1 / rate)
         if noise_seed is not None:
-            _, installation_rng, _, _ = _generators(seed)
+            _, installation_rng, _, _ = generators(seed)
             self._meters.gain = Meters(grid, self.metering, installation_rng).gain
         self._supply = Supply(supply, supply_rng, 1 / rate) if supply else None
-        self._sag_depth, self._sag_end = 0.0, 0.0
         self._setpoints: dict[str, Setpoint] = {}
         self._flow: tuple[Grid, bytes, PowerFlow] | None = None
-
-    @property
-    def t(self) -> float:
-        """The time of the next sample."""
-        return self._start + self.count / self.rate
 
     @property
     def admittance(self) -> ComplexArray:
         """The true matrix now."""
         return self.grid.admittance
-
-    @property
-    def channels(self) -> tuple[Channel, ...]:
-        """What the columns of `v` and then of `i` read."""
-        return self._meters.channels
-
-    @property
-    def gains(self) -> ComplexArray:
-        """Each channel's reading over the truth, but for noise and for what wanders."""
-        return self._meters.gain * self._meters.fault
 
     def open(self, a: str, b: str | None = None, phases: str | None = None) -> None:
         """Open the line between two buses, or the line whose id is `a`."""
@@ -137,36 +112,6 @@ class Simulation:
         """Multiply a bus's consumption from now on."""
         self._load_factor[self.grid.bus_nodes(bus)] *= factor
 
-    def sag(self, depth: float, seconds: float) -> None:
-        """Take the share `depth` off the supply's voltage for a while. Loads and DERs keep their currents."""
-        if not 0 <= depth < 1:
-            raise SimulationError(f"a sag's depth must be at least 0 and below 1, but it is {depth}")
-        self._sag_depth, self._sag_end = depth, self.count + seconds * self.rate
-
-    def step_clock(self, device: str, degrees: float) -> None:
-        """Turn every phasor of a device, or of a meter's device, from now on."""
-        owner = self.channels[self._meters.select(device).argmax()].device
-        self._meters.fault[self._meters.select(owner)] *= np.exp(1j * np.radians(degrees))
-
-    def change_ratio(
-        self, meter: str, factor: complex, quantity: Quantity | None = None, phases: str | None = None
-    ) -> None:
-        """Multiply a meter's readings from now on: all of them, or those of one quantity or some phases."""
-        self._meters.fault[self._meters.select(meter, quantity, phases)] *= factor
-
-    def zero(self, meter: str, quantity: Quantity | None = None, phases: str | None = None) -> None:
-        """Make a meter read nothing but its absolute noise, as with a blown fuse."""
-        self.change_ratio(meter, 0, quantity, phases)
-
-    def stick(self, meter: str, quantity: Quantity | None = None, phases: str | None = None) -> None:
-        """Make a meter repeat its last reading."""
-        self._meters.stuck |= self._meters.select(meter, quantity, phases)
-
-    def repair(self, meter: str) -> None:
-        """Undo `step_clock`, `change_ratio`, `zero` and `stick` for a meter or a device."""
-        channels = self._meters.select(meter)
-        self._meters.fault[channels], self._meters.stuck[channels] = 1, False
-
     def obey(self, setpoints: Iterable[Setpoint]) -> None:
         """Follow these setpoints until the next call. A DER that gets none goes back to its local control.
 
@@ -182,7 +127,7 @@ class Simulation:
         n = len(self.grid.nodes)
         t = self._start + (self.count + np.arange(count)) / self.rate
         exact, readings = np.empty((count, 2 * n), complex), np.empty((count, len(self.channels)), complex)
-        ordered_sag = np.where(self.count + np.arange(count) < self._sag_end, self._sag_depth, 0.0)
+        ordered_sag = self._ordered_sag(count)
         chunk = max(64, _CHUNK_VALUES // n)
         for first in range(0, count, chunk):
             rows = slice(first, first + chunk)
@@ -190,10 +135,9 @@ class Simulation:
             if self._frequency_offset_hz:
                 exact[rows] *= np.exp(2j * np.pi * self._frequency_offset_hz * (t[rows, None] - self._start))
             readings[rows] = self._meters.read(self._meters.exact(self.grid, exact[rows]))
-        for name in self.silent:
-            named = [channel.meter.id == name for channel in self.channels]
-            silenced = named if any(named) else [c.meter.bus == self.grid.bus(name).id for c in self.channels]
-            readings[:, silenced] = complex(np.nan, np.nan)
+        for name in self.silent - {channel.meter.id for channel in self.channels}:
+            self.grid.bus(name)
+        self._silence(readings)
         self.count += count
         voltages = self._meters.voltage_count
         return Samples(t, readings[:, :voltages], readings[:, voltages:], exact[:, :n], exact[:, n:])

@@ -18,10 +18,16 @@ _REPLY = "reply.json"
 
 @dataclass(frozen=True)
 class ImportedFeeder:
-    """A `definition` in SI that lacks only its meters, and `notes` on what it leaves out."""
+    """A `definition` in SI that lacks only its meters, and `notes` on what it leaves out.
+
+    The source's voltage and its positive-sequence resistance and reactance are per unit, for a simulation.
+    """
 
     definition: dict[str, Any]
     notes: list[str]
+    source_voltage: float
+    source_r: float
+    source_x: float
 
 
 def is_master(path: Path) -> bool:
@@ -35,7 +41,8 @@ def read_master(path: Path, time_limit: float = TIME_LIMIT) -> ImportedFeeder:
     # The child works in a folder of its own, where whatever the engine writes is thrown away.
     with tempfile.TemporaryDirectory(prefix="ybus-opendss-") as folder:
         command = [sys.executable, "-m", __package__, str(path.absolute())]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)}
+        modules = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+        environment = os.environ | {"PYTHONPATH": modules, "TMPDIR": folder}
         try:
             child = subprocess.run(
                 command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=time_limit

@@ -9,6 +9,9 @@ from ybus.networks.opendss.notes import Notes
 from ybus.networks.opendss.survey import Element
 from ybus.networks.opendss.wiring import Wiring, shunt_coils
 
+# Shares of a load's rating: more than a tenth off in voltage explains, and less than a load with any supply draws.
+_OFF_RATING, _DEAD = 0.25, 0.01
+
 
 def capacitor(element: Element, wiring: Wiring, notes: Notes) -> dict[str, Any] | None:
     # A bank's steps come on in order, so those that are on go first.
@@ -32,10 +35,20 @@ def reactor(element: Element, wiring: Wiring, notes: Notes) -> dict[str, Any]:
 
 def typical_power(element: Element, load_multiplier: float) -> complex:
     """In MVA: a load's rating, or what anything else draws in the solution."""
-    if element.kind != "load":
+    if element.kind != "load" or is_off_its_rating(element, load_multiplier):
         return element.power / 1e6
-    multiplier = load_multiplier if element.properties["status"] == "variable" else 1
-    return multiplier * complex(element.number("kw"), element.number("kvar")) / 1e3
+    return _rating(element, load_multiplier) / 1e6
+
+
+def is_off_its_rating(load: Element, load_multiplier: float) -> bool:
+    """As is one whose kV does not suit its connection."""
+    rating = _rating(load, load_multiplier)
+    return abs(load.power) > _DEAD * abs(rating) and abs(load.power - rating) > _OFF_RATING * abs(rating)
+
+
+def _rating(load: Element, load_multiplier: float) -> complex:
+    multiplier = load_multiplier if load.properties["status"] == "variable" else 1
+    return 1e3 * multiplier * complex(load.number("kw"), load.number("kvar"))
 
 
 def loads(bus: str, elements: list[Element], wiring: Wiring, load_multiplier: float) -> Any:

@@ -23,7 +23,7 @@ _PROPERTIES = {
     "pvsystem": "conn",
     "storage": "conn",
     "indmach012": "conn",
-    "vsource": "basekv pu",
+    "vsource": "basekv pu r1 x1",
     "regcontrol": "transformer winding tapwinding vreg band ptratio ctprim r x delay ptphase bus reversible cogen "
     "ldc_z vlimit inversetime maxtapchange",
     "swtcontrol": "switchedobj",
@@ -121,8 +121,7 @@ def survey(engine: Any) -> Survey:
         if element.kind in PASSIVE or (element.enabled and element.phases):
             _connect(engine, element)
     _measure_steps(engine, [element for element in elements if element.kind == "capacitor"])
-    engine.Text.Command("get cktmodel")
-    positive_sequence = engine.Text.Result().lower().startswith("pos")
+    positive_sequence = bool(engine.Settings.CktModel())
     frequency, multiplier = engine.Solution.Frequency(), engine.Solution.LoadMult()
     return Survey(elements, bases, coordinates, frequency, multiplier, positive_sequence)
 

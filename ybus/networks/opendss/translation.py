@@ -11,10 +11,10 @@ from opendssdirect import DSSException
 from ybus.networks.opendss import lines, shunts
 from ybus.networks.opendss.child import ImportedFeeder
 from ybus.networks.opendss.notes import Notes
-from ybus.networks.opendss.script import run_script
+from ybus.networks.opendss.script import cause_of, run_script
 from ybus.networks.opendss.survey import PASSIVE, Element, Survey, Unsolved, survey
 from ybus.networks.opendss.transformers import transformer
-from ybus.networks.opendss.wiring import WOUND, Wiring
+from ybus.networks.opendss.wiring import WOUND, Wiring, source_kv
 from ybus.refusal import Refusal
 
 _GENERATING = ("generator", "pvsystem", "storage")
@@ -25,22 +25,27 @@ _OBSERVING = ("monitor", "energymeter", "sensor")
 def import_feeder(master: Path) -> ImportedFeeder:
     """In this process. `read_master` is the way to read a user's file."""
     notes = Notes()
-    engine = run_script(master, notes)
     try:
-        circuit = survey(engine)
+        with run_script(master, notes) as engine:
+            circuit = survey(engine)
     except Unsolved as cause:
         raise Refusal(f"{master}: the circuit does not solve: {cause}") from None
     except DSSException as error:
-        raise Refusal(f"{master}: the circuit does not solve: {' '.join(error.args[1].split())}") from None
+        raise Refusal(f"{master}: the circuit does not solve: {cause_of(error)}") from None
     sources = [source for source in circuit.of("vsource") if source.in_service]
     if not sources:
         raise Refusal(f"{master}: the circuit has no voltage source in service")
     if circuit.positive_sequence:
         raise Refusal(f"{master}: it is a positive-sequence equivalent; give the model in phases that it was made from")
-    definition = _Translation(circuit, sources[0], notes).definition()
+    source = sources[0]
+    translation, slack = _Translation(circuit, source, notes), source.nodes[0][0]
+    definition, kv = translation.definition(), translation.wiring.kv[slack]
     if len(definition["buses"]) < 2:
-        raise Refusal(f"{master}: no line or transformer leaves the source's bus, {sources[0].nodes[0][0]}")
-    return ImportedFeeder(definition, notes.sentences())
+        raise Refusal(f"{master}: no line or transformer leaves the source's bus, {slack}")
+    voltage, ohms = source.number("pu") * source_kv(source) / kv, kv**2 / translation.base_mva
+    return ImportedFeeder(
+        definition, notes.sentences(), voltage, source.number("r1") / ohms, source.number("x1") / ohms
+    )
 
 
 class _Translation:
@@ -143,6 +148,10 @@ class _Translation:
             self.notes.add(element.id, 'is a typical output at a DER whose "control" is "fixed", so it is not probed')
         elif element.kind != "load":
             self.notes.add(element.id, "is only a typical load at its first bus, with the power that it has as solved")
+        elif shunts.is_off_its_rating(element, self.circuit.load_multiplier):
+            self.notes.add(
+                element.id, "is far from its rated power when solved, so the solved power is taken as typical"
+            )
         elif element.number("model") != 1 or any(element.properties[shape] for shape in ("daily", "yearly", "duty")):
             self.notes.add(element.id, "only the rated power is kept, as a typical load, and not how it varies")
 

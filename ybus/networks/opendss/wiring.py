@@ -66,7 +66,7 @@ class Wiring:
             for bus in self.buses(element) if element.admittance.size else ():
                 ending[bus].append(element)
         kv: dict[str, float] = {}
-        levels = [(source.nodes[0][0], source.number("basekv") * (sqrt(3) if source.phases == 1 else 1))]
+        levels = [(source.nodes[0][0], source_kv(source))]
         for first, rated in levels:
             if first in kv:
                 continue
@@ -91,6 +91,11 @@ class Wiring:
             coil = self.named(winding_coils(transformer, index))[0]
             ratings.setdefault(terminal[0][0], rated_volts(transformer, index) / 1e3 * _line_to_line_over(coil))
         return ratings
+
+
+def source_kv(source: Element) -> float:
+    """Line to line."""
+    return source.number("basekv") * (sqrt(3) if source.phases == 1 else 1)
 
 
 def _line_to_line_over(coil: str) -> float:
