@@ -44,6 +44,13 @@ class Bank:
         return cls(first, second, units) if units else None
 
 
+def lagging_coils(degrees: float) -> list[Terminals] | None:
+    """The coils that make a bus lag an earthed wye by so much. None unless it is a multiple of 30°."""
+    choices = list(permutations((1, 2, 3, _EARTH), 2))
+    wanted = [_direction(coil) * rect(1, radians(degrees)) for coil in _COILS["earthed"]]
+    return [coil for direction in wanted for coil in choices if isclose(_direction(coil), direction)] or None
+
+
 def _direction(coil: Terminals) -> complex:
     voltage = _POTENTIAL[coil[0]] - _POTENTIAL[coil[1]]
     return voltage / abs(voltage)

@@ -1,14 +1,18 @@
 """The identified network as branches and shunts, which every format is written from."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import cached_property
+from math import remainder
 
 import numpy as np
 
 from estimator.arrays import ComplexArray, IntArray
-from estimator.network import Line
+from estimator.network import Line, Transformer
+from estimator.network.primitives import primitive
 from estimator.network.windings import VectorGroup
 from service.errors import Conflict, Invalid
+from service.exports.equipment import Unit, corrected, positions
 from service.exports.matrices import matrix_of
 from service.exports.names import identifier, inert
 from service.feeder.definition import FeederDefinition
@@ -26,7 +30,7 @@ _AGREEMENT = 1e-6
 class Branch:
     """`z` and the whole `charging` are matrices over its `phases`. They and `i_max` are per unit.
 
-    `id` is None unless the definition gives one. A transformer's charging is among the shunts.
+    `id` is None unless the definition gives one. A transformer's charging is among the shunts. A switch's `z` is zero.
     """
 
     id: str | None
@@ -50,7 +54,10 @@ class Branch:
 
 
 class Model:
-    """The branches in service and the shunts add up to Ŷ. `notes` say what a reader should know, as inert text."""
+    """The elements in service add up to Ŷ. `notes` say what a reader should know, as inert text.
+
+    `positions` has each tap's position, and the number of each capacitor's steps that are on.
+    """
 
     def __init__(self, feeder_id: str, definition: FeederDefinition, admittance: Reply, topology: Reply) -> None:
         self.name, self.buses = identifier(feeder_id), definition.buses
@@ -58,9 +65,9 @@ class Model:
         self.slack = next(bus for bus in self.buses if bus.kind == "slack")
         levels = {bus.id: bus.base_kv or definition.base_kv or 1.0 for bus in self.buses}
         self.bases = Bases(definition.base_mva or 1.0, levels, self.balanced)
-        self._network, self._y = definition.network(), matrix_of(admittance)
-        if len(self._y) != len(self._network.nodes) or not any(line["state"] == "closed" for line in topology["lines"]):
-            raise Conflict("not_identified", "no line is known to be closed yet, so there is no network to export")
+        self.network, self.hertz = definition.network(), definition.frequency_hz
+        if not any(line["state"] == "closed" for line in topology["lines"]):
+            raise _not_identified()
 
         error = topology["expected_error"]
         self.notes = [
@@ -70,18 +77,40 @@ class Model:
         ]
         if not definition.bases:
             self.notes.append("A base that the feeder does not declare is taken as 1 MVA or 1 kV.")
-        self._declared = dict(zip(self._network.line_ids, definition.lines or (), strict=True))
+        self.notes.append(
+            f"The frequency is {self.hertz:g} Hz." if self.hertz else "The feeder declares no frequency_hz."
+        )
+        self._declared = dict(zip(self.network.line_ids, definition.lines or (), strict=True))
         self._si = definition.si
-        self._lines_between = Counter(frozenset((line["from"], line["to"])) for line in topology["lines"])
-        self.branches = [branch for line in topology["lines"] if (branch := self._branch(line))]
-        rest = self._y - self._admittance_of_branches()
-        self._require_agreement(rest)
-        charged = any(line["charging"] for line in topology["lines"])
-        self.shunts = self._shunts(rest) if definition.structure == "symmetric" or charged else {}
+        self.positions = positions(self.network, topology)
+        self.branches: list[Branch] = []
+        self.units: list[Unit] = []
+        self.shunts: dict[str, ComplexArray] = {}
+        if self.network.modelled:
+            self._take_elements(definition, {line["id"]: line for line in topology["lines"]})
+        else:
+            self._take_matrix(matrix_of(admittance), topology["lines"])
 
     def degrees(self, bus: str) -> float:
         """The bus's angle against the slack with no load."""
-        return round(float(np.angle(self._network.phase_shift[self._network.bus_nodes(bus)[0]], deg=True))) + 0.0
+        return self._angles.get(bus, 0.0)
+
+    @cached_property
+    def _angles(self) -> dict[str, float]:
+        lags = [(branch.from_bus, branch.to_bus, float(branch.lag_degrees)) for branch in self.branches]
+        for first, *others in (unit.transformer.windings for unit in self.units):
+            lags += [(first.bus, other.bus, other.shift_deg - first.shift_deg) for other in others]
+        onward = defaultdict(list)
+        for start, end, lag in lags:
+            onward[start].append((end, -lag))
+            onward[end].append((start, lag))
+        angles, reached = {self.slack.id: 0.0}, [self.slack.id]
+        for near in reached:
+            for far, turn in onward[near]:
+                if far not in angles:
+                    angles[far] = remainder(angles[near] + turn, 360) + 0.0
+                    reached.append(far)
+        return angles
 
     def require_balanced(self, tool: str) -> None:
         if not self.balanced:
@@ -90,6 +119,64 @@ class Model:
                 f"{tool} describes a line by one balanced impedance, but bus {quoted(self.slack.id)} has phases, "
                 "whose coupling and unbalance would be lost; use format=opendss, or the admittance matrix",
             )
+
+    def _take_matrix(self, y: ComplexArray, lines: list[Reply]) -> None:
+        if len(y) != len(self.network.nodes):
+            raise _not_identified()
+        self._y, self._lines_between = y, Counter(frozenset((line["from"], line["to"])) for line in lines)
+        self.branches = [branch for line in lines if (branch := self._branch(line))]
+        rest = y - self._admittance_of_branches()
+        self._require_agreement(rest)
+        if self.network.structure == "symmetric" or any(line["charging"] for line in lines):
+            self.shunts = self._shunts(rest)
+
+    def _take_elements(self, definition: FeederDefinition, replies: dict[str, Reply]) -> None:
+        """Each has its estimate where there is one, and otherwise its record."""
+        for name, line in self.network.line_by_id.items():
+            if branch := self._corrected_line(name, line, replies.get(name, {})):
+                self.branches.append(branch)
+        for declared, transformer in zip(definition.transformers or (), self.network.transformers, strict=True):
+            reply = replies.get(transformer.id)
+            closed = self._is_closed(transformer.id, transformer, reply or {})
+            limit = self._limit(declared.i_max, transformer.windings[0].bus)
+            position = self.positions.get(transformer.id, 0)
+            self.units.append(Unit(corrected(transformer, reply), position, closed, limit))
+            for bus, y in self.units[-1].no_load(self.network).items() if closed else ():
+                self._add_shunt(bus, y)
+
+    def _corrected_line(self, name: str, line: Line, reply: Reply) -> Branch | None:
+        phases, group = self.network.line_phases(line), VectorGroup.parse(line.connection) if line.connection else None
+        size, recorded = len(phases) or 1, self.network.recorded_impedance(line)
+        z = _matrix(reply, "r", "x") if reply.get("r") is not None else recorded
+        if line.switch and recorded is None:
+            z = np.zeros((size, size), complex)
+        if z is None:
+            self.notes.append(f"Line {inert(name)} has no known impedance, so it is left out.")
+            return None
+        closed, learnt = self._is_closed(name, line, reply), reply.get("charging")
+        charging = 2 * primitive(self.network, line).shunt[:size, :size]
+        charging = _matrix(learnt, "g", "b") if learnt and learnt["b"] is not None else charging
+        if group or self.bases.kv[line.from_bus] != self.bases.kv[line.to_bus]:
+            for bus in (line.from_bus, line.to_bus) if closed and charging.any() else ():
+                self._add_shunt(bus, charging / 2, phases)
+            charging = np.zeros_like(charging)
+        limit = self._limit(self._declared[name].i_max, line.from_bus)
+        return Branch(line.id, line.from_bus, line.to_bus, phases, z, closed, limit, group, charging)
+
+    def _is_closed(self, name: str, element: Line | Transformer, reply: Reply) -> bool:
+        if reply.get("state") == "unknown":
+            self.notes.append(f"Line {inert(name)}: its state is unknown. It is as on record, or else in service.")
+        return bool(
+            reply["state"] == "closed" if reply.get("state") in ("closed", "open") else element.normal != "open"
+        )
+
+    def _add_shunt(self, bus: str, y: ComplexArray, phases: str = "") -> None:
+        own = self.network.bus(bus).phases
+        at = [own.index(phase) for phase in phases or own] or [0]
+        self.shunts.setdefault(bus, np.zeros((len(own) or 1,) * 2, complex))[np.ix_(at, at)] += y
+
+    def _limit(self, i_max: float | None, bus: str) -> float | None:
+        return i_max and i_max / (self._si.amps(bus) if self._si else 1)
 
     def _branch(self, line: Reply) -> Branch | None:
         ends, phases, declared = (line["from"], line["to"]), line["phases"] or "", self._declared.get(line["id"])
@@ -114,18 +201,17 @@ class Model:
             return None
         plain = group is None and self.bases.kv[ends[0]] == self.bases.kv[ends[1]] and z.shape == y.shape
         charging = _matrix(line["charging"], "g", "b") if line["charging"] and plain else np.zeros_like(z)
-        limit = i_max and i_max / (self._si.amps(ends[0]) if self._si else 1)
-        return Branch(own_id, *ends, phases, z, in_service, limit, group, charging)
+        return Branch(own_id, *ends, phases, z, in_service, self._limit(i_max, ends[0]), group, charging)
 
     def _series_admittance(self, line: Reply, group: VectorGroup | None) -> ComplexArray:
         """Ŷ's own entries where they are the line's alone, so that the export has them exactly."""
-        block = -self._y[np.ix_(*self._network.line_nodes(Line(line["from"], line["to"], line["phases"] or "")))]
+        block = -self._y[np.ix_(*self.network.line_nodes(Line(line["from"], line["to"], line["phases"] or "")))]
         if group is None and self._lines_between[frozenset((line["from"], line["to"]))] == 1:
             return (block + block.T) / 2
         return np.zeros_like(block) if line["g"] is None or not block.any() else _matrix(line, "g", "b")
 
     def _nodes(self, branch: Branch) -> tuple[IntArray, IntArray]:
-        return self._network.line_nodes(Line(branch.from_bus, branch.to_bus, branch.phases))
+        return self.network.line_nodes(Line(branch.from_bus, branch.to_bus, branch.phases))
 
     def _admittance_of_branches(self) -> ComplexArray:
         y = np.zeros_like(self._y)
@@ -151,10 +237,10 @@ class Model:
 
     def _shunts(self, rest: ComplexArray) -> dict[str, ComplexArray]:
         """What the branches leave of Ŷ, as it flows when each phase has one voltage everywhere."""
-        phase_of = np.array([phase for _, phase in self._network.nodes])
+        phase_of = np.array([phase for _, phase in self.network.nodes])
         shunts = {}
         for bus in self.buses:
-            nodes = self._network.bus_nodes(bus.id)
+            nodes = self.network.bus_nodes(bus.id)
             shunt = np.column_stack(
                 [rest[np.ix_(nodes, phase_of == phase)].sum(axis=1) for phase in bus.phases or [""]]
             )
@@ -162,6 +248,10 @@ class Model:
             if shunt.any():
                 shunts[bus.id] = (shunt + shunt.T) / 2
         return shunts
+
+
+def _not_identified() -> Conflict:
+    return Conflict("not_identified", "no line is known to be closed yet, so there is no network to export")
 
 
 def _matrix(values: Reply, real: str, imag: str) -> ComplexArray:

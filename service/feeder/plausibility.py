@@ -75,7 +75,7 @@ def _bases(definition: FeederDefinition) -> Doubts:
             yield "implausible_base_kv", f"{owner}base_kv is {kv:g}; if that is in volts, give {kv / 1e3:g}"
         elif kv < _LOWEST_KV:
             yield "implausible_base_kv", f"{owner}base_kv is {kv:g}, which is {1e3 * kv:g} V; it is in kilovolts"
-        elif between_lines and definition.si:
+        elif between_lines and definition.si and kv not in _USUAL_KV:
             cause = f"if that is from line to neutral, give the voltage between lines, {between_lines:g}"
             yield "implausible_base_kv", f"{owner}base_kv is {kv:g}; {cause}"
     highest = max(levels.values(), default=_HIGHEST_KV)

@@ -72,7 +72,7 @@ def exported(directory, format, network):
     return directory / export.filename
 
 
-def substation(connection, phases=None, states=("closed", "closed"), step_up=False):
+def substation(connection, phases=None, states=("closed", "closed"), step_up=False, **settings):
     """Two cables with charging, and then two transformers, each pair in parallel."""
     rng, size = np.random.default_rng(2), len(phases or "a")
     levels = {"grid": 11, "yard": 11, "lv": 33 if step_up else 0.4}
@@ -80,8 +80,9 @@ def substation(connection, phases=None, states=("closed", "closed"), step_up=Fal
     buses[0]["kind"] = "slack"
     lines = [{"id": "cable.1", "from": "grid", "to": "yard", "i_max": 100}]
     lines += [{"id": "CABLE 1", "from": "yard", "to": "grid", "i_max": 200}]
-    lines += [{"id": name, "from": "yard", "to": "lv", "connection": connection} for name in ("t1", "t2")]
-    definition = validate_definition({"units": "si", "base_mva": 5, "base_kv": 11, "buses": buses, "lines": lines})
+    lines += [{"id": name, "from": "yard", "to": "lv", "connection": connection, "i_max": 131} for name in ("t1", "t2")]
+    document = {"units": "si", "base_mva": 5, "base_kv": 11, "buses": buses, "lines": lines}
+    definition = validate_definition(document | settings)
     network = definition.network()
     y, found = np.zeros((3 * size, 3 * size), complex), []
     for line, state in zip(network.lines, ["closed", "closed", *states], strict=True):

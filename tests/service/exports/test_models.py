@@ -4,6 +4,7 @@ import pytest
 from service.errors import ServiceError
 from tests.service.exports.networks import AWKWARD_NAMES, exported, published, substation
 
+RATE_A = 5
 SI = {"units": "si", "base_mva": 5, "base_kv": 11}
 BALANCED = {"bare": {}, "si": SI, "shunts": SI | {"shunts": True}, "names": {"names": AWKWARD_NAMES}}
 UNBALANCED = {
@@ -32,7 +33,7 @@ def matpower_admittance(path):
     return case, makeYbus(case.baseMVA, bus, branch)[0].toarray()
 
 
-def opendss_admittance(path, definition):
+def opendss_admittance(path, definition, tolerance=0.05):
     """Per unit, in the feeder's order, without the sources and with any inner buses eliminated."""
     from opendssdirect import dss
 
@@ -40,8 +41,8 @@ def opendss_admittance(path, definition):
     dss.Solution.Solve()
     assert dss.Solution.Converged()
     assert dss.Loads.Count() == 0
-    phases = [not node.endswith(".4") for node in dss.Circuit.AllNodeNames()]
-    assert np.allclose(np.compress(phases, dss.Circuit.AllBusMagPu()), 1, atol=0.05)
+    phases = [int(node.rpartition(".")[2]) <= 3 for node in dss.Circuit.AllNodeNames()]
+    assert np.allclose(np.compress(phases, dss.Circuit.AllBusMagPu()), 1, atol=tolerance)
     names = [name.lower() for name in dss.Circuit.YNodeOrder()]
     y = np.zeros((len(names), len(names)), complex)
     for element in dss.Circuit.AllElementNames():
@@ -126,6 +127,28 @@ def test_opendss_builds_each_vector_group(tmp_path, connection):
     network = substation(connection, "abc")
     found = opendss_admittance(exported(tmp_path, "opendss", network), network[1])
     assert np.allclose(found, network[0], rtol=1e-7, atol=1e-5)
+
+
+@pytest.mark.parametrize("connection", [None, "Dyn5"])
+def test_each_tool_reads_back_the_ratings_and_the_frequency(tmp_path, connection):
+    import pandapower
+    from opendssdirect import dss
+
+    network, mva = substation(connection, frequency_hz=16.7), 3**0.5 * 11 * np.array([0.1, 0.2, 0.131, 0.131])
+    net = pandapower.from_json(str(exported(tmp_path, "pandapower", network)))
+    assert np.allclose(pandapower_admittance(net), network[0], rtol=1e-9, atol=1e-9)
+    assert net.f_hz == 16.7
+    assert net._ppc["branch"][:, RATE_A].real == pytest.approx(mva)
+    path = exported(tmp_path, "matpower", network)
+    assert matpower_admittance(path)[0].branch.RATE_A.tolist() == pytest.approx(mva)
+    assert "% The frequency is 16.7 Hz." in path.read_text()
+    opendss_admittance(exported(tmp_path, "opendss", network), network[1])
+    assert dss.Solution.Frequency() == 16.7
+    # A delta's coil carries the line's current over √3.
+    coil = 131 / 3**0.5 if connection == "Dyn5" else 131
+    for elements, amps in ((dss.Lines, [100, 200]), (dss.Transformers, [coil] * (6 if connection else 2))):
+        ratings = [(dss.CktElement.NormalAmps(), dss.CktElement.EmergAmps()) for _ in elements]
+        np.testing.assert_allclose(ratings, np.column_stack([amps, amps]), rtol=1e-6)
 
 
 def test_one_of_two_parallel_lines_may_be_open(tmp_path):

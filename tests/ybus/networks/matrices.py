@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower
+import pandas as pd
 
 from estimator.network import Capacitor, Line, Transformer
 from estimator.network.primitives import primitive
@@ -34,7 +35,7 @@ def assert_same_admittance(model, net, tolerance=1e-9):
     """Of the buses that the model has. pandapower's inner buses are eliminated, and those of other feeders cut off."""
     pandapower.runpp(net, numba=False, calculate_voltage_angles=True, init="dc")
     theirs, lookup = net._ppc["internal"]["Ybus"].toarray(), net._pd2ppc_lookups["bus"]
-    names = [str(index if name is None else name).strip() for index, name in net.bus.name.items()]
+    names = [str(index if pd.isna(name) else name).strip() for index, name in net.bus.name.items()]
     places = {
         name if names.count(name) == 1 else f"{name} ({index})": lookup[index]
         for index, name in zip(net.bus.index, names, strict=True)
