@@ -94,3 +94,7 @@ def test_a_slip_in_every_line_is_said_once():
     for line in document["lines"]:
         line["r"] *= -1
     assert doubts(document)["negative_resistance"].endswith(f"(and {len(document['lines']) - 1} more like it)")
+
+
+def test_20_kv_is_not_taken_for_34_5_kv_from_line_to_neutral():
+    assert doubts(example("base_kv", 20, EXAMPLE)) == {}
