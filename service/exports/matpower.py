@@ -27,8 +27,8 @@ def write(model: Model) -> str:
     for branch in model.branches:
         ends = number[branch.from_bus], number[branch.to_bus]
         ratio = int(branch.group is not None or model.bases.kv[branch.from_bus] != model.bases.kv[branch.to_bus])
-        values = branch.z.item() or _SWITCH_Z, branch.charging.item().imag, (branch.i_max or 0) * mva
-        branches.append(_branch(*ends, *values, ratio, branch.lag_degrees, branch.in_service))
+        z, b, limit = branch.z.item() or _SWITCH_Z, branch.charging.item().imag, (branch.i_max or 0) * mva
+        branches.append(_branch(*ends, z, b, limit, ratio, branch.lag_degrees, branch.in_service))
     for unit in model.units:
         windings, turns, rating = unit.transformer.windings, unit.turns, unit.transformer.rating
         ends_of, limit = [number[winding.bus] for winding in windings], unit.loading * rating * mva
