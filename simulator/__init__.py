@@ -20,6 +20,7 @@ Everything is per unit. Currents are injections, so i = Y v.
 
 from simulator.cases import feeder_33, grid_t
 from simulator.circuits import Circuit, CircuitSimulation, Controls, Operation, meters_everywhere, spread_meters
+from simulator.controllers import Controller, Controllers
 from simulator.definition import feeder_definition
 from simulator.field import FieldErrors
 from simulator.generated import generated_feeder
@@ -38,6 +39,8 @@ __all__ = [
     "Bus",
     "Circuit",
     "CircuitSimulation",
+    "Controller",
+    "Controllers",
     "Controls",
     "Der",
     "FieldErrors",
