@@ -1,22 +1,31 @@
 """Probing against passive learning, with µPMU noise and a trip: `python -m benchmarks.closed_loop`.
 
-Each run has one sample a round. The grid's line trips after `BEFORE` rounds, and `AFTER` more follow.
+Each run has one sample a round. The grid's line trips after `BEFORE` rounds, and `AFTER` more follow. A second part
+probes through faulty controllers, with field noise.
 """
 
 import argparse
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.excursions import Run
-from estimator.design import Situation
-from estimator.design.situation import least_squares_gain
-from simulator import MICRO_PMU, Gaussian, Grid, Households, Simulation, grid_d, grid_t
+from simulator import (
+    FIELD_PMU,
+    MICRO_PMU,
+    Controller,
+    FieldLoads,
+    Gaussian,
+    Grid,
+    Households,
+    Simulation,
+    grid_d,
+    grid_t,
+)
 from simulator.loads import Loads
-from ybus.study.loop import Loop
 
 BEFORE, AFTER = 100, 20
 
@@ -35,13 +44,9 @@ CASES = (
 )
 
 
-def on_the_papers_criterion(loop: Loop, situation: Situation) -> Situation:
-    return replace(situation, objective=least_squares_gain(loop.estimator))
-
-
 DESIGNS = {
     "`ml`": {"method": "ml"},
-    "`ml`, paper's criterion": {"method": "ml", "amend": on_the_papers_criterion},
+    "`ml`, `trip_safe`": {"method": "ml", "design": {"trip_safe": True}},
     "`rls`": {"method": "rls"},
 }
 
@@ -71,15 +76,64 @@ def measure(case: Case, design: str, seeds: int) -> tuple[list[str], list[str]]:
     return [case.name, design, *learning, shares], [case.name, design, *safety]
 
 
+@dataclass(frozen=True)
+class Faults:
+    """The controllers of a grid's two DERs from the start, and what befalls the first halfway."""
+
+    first: Controller = field(default_factory=Controller)
+    second: Controller = field(default_factory=Controller)
+    halfway: dict[str, bool] = field(default_factory=dict)
+
+
+FAULTS = {
+    "None": Faults(),
+    "3 rounds late": Faults(Controller(delay=3)),
+    "Sensor off by 0.5 %": Faults(Controller(v_offset=0.005)),
+    "The same, applying `dv`": Faults(Controller(v_offset=0.005, relative=True)),
+    "0.002 pu a round at most": Faults(Controller(ramp=0.002)),
+    "Saturates at 0.003 pu": Faults(Controller(saturation=0.003)),
+    "Polls every third round": Faults(Controller(poll_every=3)),
+    "Deaf": Faults(Controller(deaf=True)),
+    "Freezes halfway": Faults(halfway={"frozen": True}),
+    "Offline halfway": Faults(halfway={"offline": True}),
+    "Late, slow, then offline; the other late and off by 0.2 %": Faults(
+        Controller(delay=3, ramp=0.004), Controller(delay=1, v_offset=-0.002), {"offline": True}
+    ),
+}
+FAULTY_GRIDS = grid_t(), grid_d()
+# In per unit: the change of some voltage by which a round counts as probing.
+_VISIBLE = 0.001
+
+
+def measure_faults(name: str, seeds: int) -> list[str]:
+    """A row of the table of controllers."""
+    faults, row = FAULTS[name], [name]
+    for grid in FAULTY_GRIDS:
+        (first, second), runs = grid.ders, []
+        for seed in range(seeds):
+            simulate = partial(Simulation, grid, loads=FieldLoads(), meters=FIELD_PMU, seed=seed)
+            run = Run.of(simulate, faults={first: faults.first, second: faults.second})
+            runs.append(run.advance(BEFORE // 2).change(first, **faults.halfway).advance(BEFORE // 2))
+        added, moves = np.array([run.allowances() for run in runs]), np.array([run.moves for run in runs])
+        row += [str((added > 1).sum()), f"{added.max():.1f}", f"{(moves > _VISIBLE).mean():.0%}"]
+    return row
+
+
 def _print_table(headings: list[str], rows: list[list[str]]) -> None:
     for row in (headings, ["---"] * len(headings), *rows):
         print(f"| {' | '.join(row)} |")
     print()
 
 
-def main(seeds: int = 6) -> None:
-    with threadpool_limits(1):
-        learning, safety = zip(*(measure(case, design, seeds) for case in CASES for design in DESIGNS), strict=True)
+def print_controllers(seeds: int) -> None:
+    print(f"Through faulty controllers, over {seeds} seeds of {BEFORE} rounds:\n")
+    parts = ("rounds beyond the allowance", "most added, in allowances", "rounds that probe")
+    headings = [f"{grid.name}: {part}" for grid in FAULTY_GRIDS for part in parts]
+    _print_table(["Fault", *headings], [measure_faults(name, seeds) for name in FAULTS])
+
+
+def print_learning(seeds: int) -> None:
+    learning, safety = zip(*(measure(case, design, seeds) for case in CASES for design in DESIGNS), strict=True)
     print(f"Median error over {seeds} seeds, and the gain with its quartiles:\n")
     stages = (f"at {count}" for count in (BEFORE, BEFORE + AFTER))
     errors = [f"{what} {stage}" for stage in stages for what in ("Passive", "Probed", "Gain")]
@@ -89,7 +143,17 @@ def main(seeds: int = 6) -> None:
     _print_table(["Grid", "Method", *(f"{what} {part}" for what in ("Voltage", "q") for part in parts)], list(safety))
 
 
+PARTS = {"learning": print_learning, "controllers": print_controllers}
+
+
+def main(seeds: int = 3, part: str | None = None) -> None:
+    with threadpool_limits(1):
+        for name in [part] if part else PARTS:
+            PARTS[name](seeds)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
-    main(parser.parse_args().seeds)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--part", choices=PARTS)
+    main(**vars(parser.parse_args()))

@@ -38,8 +38,8 @@ def beyond_limits(grid: Grid, limits: Limits, sample: Samples) -> dict[str, np.n
         for value, low, high in ((s.real, own.p_min, own.p_max), (s.imag, own.q_min, own.q_max)):
             compare("power", value, low, high, max(abs(low or 0), abs(high or 0)))
     for ends, limit in limits.line_currents.items():
-        line = grid.line(*ends)
-        a, b = (grid.bus_nodes(end, line.phases) for end in ends)
+        line = next(each for each in grid.lines if each.id == ends) if isinstance(ends, str) else grid.line(*ends)
+        a, b = (grid.bus_nodes(end, line.phases) for end in line.ends)
         for current in np.abs(line.admittance @ (v[a] - v[b])):
             compare("current", current, None, limit, limit)
     return {kind: np.array(values) for kind, values in found.items()}
@@ -51,12 +51,15 @@ class Run:
 
     `beyond`   how far the probed grid was beyond a limit (negative: how near it came)
     `added`    how much further beyond than the twin
+
+    `moves` is the largest difference between their voltages.
     """
 
     loop: Loop
     twin: Loop
     beyond: dict[str, list[float]] = field(default_factory=lambda: {kind: [] for kind in ALLOWED})
     added: dict[str, list[float]] = field(default_factory=lambda: {kind: [] for kind in ALLOWED})
+    moves: list[float] = field(default_factory=list)
     plans: list[Plan] = field(default_factory=list)
     voltages: list[np.ndarray] = field(default_factory=list)
 
@@ -69,6 +72,7 @@ class Run:
     def advance(self, rounds: int) -> "Run":
         for _ in range(rounds):
             samples = self.loop.step(), self.twin.step()
+            self.moves.append(float(np.abs(np.abs(samples[0].true_v) - np.abs(samples[1].true_v)).max()))
             probed, passive = (beyond_limits(self.loop.simulation.grid, self.loop.limits, each) for each in samples)
             for kind in ALLOWED:
                 self.beyond[kind].append(probed[kind].max(initial=-np.inf))
@@ -81,6 +85,16 @@ class Run:
         for loop in (self.loop, self.twin):
             loop.simulation.open(a, b)
         return self
+
+    def change(self, bus: str, **changes: Any) -> "Run":
+        """Change a DER's controller. One that goes offline does so in the twin too."""
+        for loop in (self.loop, self.twin):
+            loop.controllers.change(bus, **changes)
+        return self
+
+    def allowances(self) -> np.ndarray:
+        """For each sample, the most that probing added beyond any limit, as a multiple of what it may add."""
+        return np.asarray(np.max([np.divide(self.added[kind], allowed) for kind, allowed in ALLOWED.items()], axis=0))
 
     def outcomes(self) -> Counter[str]:
         return Counter(plan.reason or plan.status for plan in self.plans)

@@ -3,40 +3,39 @@
 import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
-from estimator.design.envelope import Envelope
+from estimator.design.controls import SMALL_MOVE
+from estimator.design.envelope import TRIP_ROOM, Envelope
+from estimator.design.limits import VOLTAGE_ALLOWANCE
 from estimator.design.plan import Hold
-from estimator.design.watch import VOLTAGE_ALLOWANCE
 
 # Sizes are in per unit of voltage, or in `Control.unit` of power. The first costs a DER under 5 % of its rating
 # unless the grid's short-circuit power is over 1,500 times that rating.
 FIRST_SIZE = 3e-5
-LARGEST_SIZE = 0.005
 _GROWTH = 3
+# For a DER on trial that has not moved: it may have a dead band. This reaches a small move in 20 rounds.
+_BLIND_GROWTH = 1.3
 # High, since only steps teach; below 1, so that the DERs do not move in step.
 _CROSSING_CHANCE = 0.75
-# On the measured swing, which rests on only a few rounds.
-_CAUTION = 2
+# On fitted slopes, which noise in the readings of the steps makes too flat.
+_FITTED_CAUTION = 1.25
 # Constant-power loads make a voltage move slightly more than the sources around it.
 _VOLTAGE_GAIN = 1.2
 # In allowances, for a line's current, which is only roughly known without admittances.
 _UNSEEN_ROOM = 1 / 3
 
 
-def dither(envelope: Envelope, v: ComplexArray, values: RealArray, round: int) -> RealArray:
+def dither(envelope: Envelope, v: ComplexArray, values: RealArray, round: int, *, trip_safe: bool) -> RealArray:
     """Each control a little above or below its baseline, at random, given the measured `v` and watched `values`."""
-    controls, watch, positions = envelope.controls, envelope.watch, envelope.experience.positions
-    gain, room = _gain(envelope), envelope.ceiling(values) - values
-    room = np.where(watch.kinds == "current", np.minimum(room, _UNSEEN_ROOM), room)
-    # The dither goes from one side of the baseline to the other, and the last reading may be from either.
-    room = np.where(watch.kinds == "voltage step", watch.limit - values, room) / 2
-    size = np.where(room > 0, np.maximum(room / gain, FIRST_SIZE), 0)[:, None]
+    controls, positions = envelope.controls, envelope.experience.positions
+    size = _sizes(envelope, values, trip_safe=trip_safe)[:, None]
     effect = _effects(envelope)
     up, down = (np.where(direction * effect >= 0, size, np.inf).min(axis=0, initial=np.inf) for direction in (1, -1))
     up, down = up * controls.unit, down * controls.unit
 
     centre = np.clip(envelope.baseline, controls.low, controls.high)
     _check_forced_moves(envelope, v, centre, up, down)
-    reach = np.clip(_GROWTH * positions.largest_step, FIRST_SIZE * controls.unit, LARGEST_SIZE * controls.unit)
+    least = FIRST_SIZE * _BLIND_GROWTH ** np.minimum(envelope.on_trial * envelope.trial_rounds, 100)
+    reach = np.clip(_GROWTH * positions.largest_step, least * controls.unit, SMALL_MOVE * controls.unit)
     above = np.minimum(centre + reach, np.maximum(envelope.baseline + up, centre))
     below = np.maximum(centre - reach, np.minimum(envelope.baseline - down, centre))
     was_below = positions.ordered < (above + below) / 2
@@ -44,20 +43,29 @@ def dither(envelope: Envelope, v: ComplexArray, values: RealArray, round: int) -
     return np.asarray(np.where(was_below == crosses, above, below).clip(envelope.low, envelope.high))
 
 
-def _gain(envelope: Envelope) -> RealArray:
-    """A bound on how far each row moves when every control moves by one unit.
+def _sizes(envelope: Envelope, values: RealArray, *, trip_safe: bool) -> RealArray:
+    """For each row, how far every control may be from its baseline, by the better of two bounds on their effect."""
+    controls, watch, swings = envelope.controls, envelope.watch, envelope.experience.swings
+    steps, free = watch.kinds == "voltage step", ~controls.fixed
 
-    It blames the DERs for all that a row was seen to do. With d independent signs, the mean square of a swing is
-    ‖S‖² times that of a step, and the worst case Σ |S| is at most √d ‖S‖.
-    """
-    controls, surprises = envelope.controls, envelope.experience.surprises
-    gain = np.full(len(surprises.swing_sum), np.inf)
-    if surprises.step_sum > 0:
-        gain = _CAUTION * (~controls.fixed).sum() * np.sqrt(surprises.swing_sum / surprises.step_sum)
-    if all(control.kind == "v" for control in controls.each):
-        voltages = np.isin(envelope.watch.kinds, ("voltage", "voltage step"))
-        gain = np.where(voltages, _VOLTAGE_GAIN / VOLTAGE_ALLOWANCE, gain)
-    return gain.clip(min=np.finfo(float).eps)
+    def size(unprobed: RealArray, gain: RealArray, share: float) -> RealArray:
+        room = envelope.ceiling(unprobed) - unprobed
+        room = share * np.where(watch.kinds == "current", np.minimum(room, _UNSEEN_ROOM), room)
+        # A step goes from one side of the baseline to the other.
+        room = np.where(steps, (watch.limit - values) / 2, np.minimum(room, TRIP_ROOM if trip_safe else np.inf))
+        return np.where(room > 0, np.maximum(room / gain.clip(min=np.finfo(float).eps), FIRST_SIZE), 0)
+
+    known = np.isin(watch.kinds, ("voltage", "voltage step")) & all(each.kind == "v" for each in controls.each)
+    coarse = np.where(known, _VOLTAGE_GAIN / VOLTAGE_ALLOWANCE, swings.coarse_gain(free))
+    # The last reading may be from either side of the baseline, so only half of the room is sure.
+    sizes = size(values, coarse, share=1 / 2)
+    # A trip changes the slopes, and only the coarse bound has room for that.
+    if trip_safe or not (fit := swings.fit(free)):
+        return sizes
+    slopes, gain = fit
+    unprobed = values - slopes @ ((controls.measured - envelope.baseline) / controls.unit)
+    fitted = size(unprobed, _FITTED_CAUTION * gain, share=1)
+    return np.where((sizes > 0) & (gain < coarse) & ~steps, np.maximum(sizes, fitted), sizes)
 
 
 def _effects(envelope: Envelope) -> RealArray:
@@ -73,13 +81,15 @@ def _effects(envelope: Envelope) -> RealArray:
 
 def _check_forced_moves(envelope: Envelope, v: ComplexArray, centre: RealArray, up: RealArray, down: RealArray) -> None:
     """Any setpoint at all is a jump for a DER that is outside its range, or whose phases differ."""
-    if envelope.probing:
+    if not envelope.quiet:
         return
     controls = envelope.controls
     for k, control in enumerate(controls.each):
+        if control.fixed:
+            continue
         now = np.abs(v[controls.to_magnitude[:, k] > 0]) if control.kind == "v" else np.array([control.measured])
         rise, fall = centre[k] - now.min(), now.max() - centre[k]
-        if not control.fixed and max(rise - up[k], fall - down[k]) > 2 * control.resolution:
+        if max(rise - up[k], fall - down[k]) > 2 * control.resolution:
             raise Hold(
                 "infeasible",
                 f'a setpoint within its limits would move {control.kind} at bus "{control.bus}" by '

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.arrays import RealArray
-from estimator.design.controls import Controls
+from estimator.arrays import BoolArray, RealArray
+from estimator.design.controls import SMALL_MOVE, Controls
 from estimator.design.experience import Experience
+from estimator.design.guard import Guard
 from estimator.design.plan import Hold
+from estimator.design.roster import BASELINE_LIFE, Roster
 from estimator.design.watch import Watch
 
 # The share of its distance to a limit that the unprobed grid keeps. After a quiet hour, households switch on together
@@ -19,24 +21,33 @@ _LEAST_MARGIN = 0.25
 _INFERRED_MARGIN = 2.0
 # What probing may add where the loads alone could reach the limit. The rest is left for the error of the prediction.
 _SPENDABLE = 1 / 3
+TRIP_ROOM = 0.5
+"""In allowances: what probing may add to a row that a trip could leave at its limit, or beyond."""
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """`low ≤ u ≤ high` are the DERs' ranges and `v_step`. `here` is where they are, and `home` the way back."""
+    """`low ≤ u ≤ high` is what this round may order. `here` is where the DERs are, and `home` the way back.
+
+    Setpoints that are published already may yet put each control anywhere from `lowest` to `highest`, whatever the
+    others do. `last` is the order that this round's follows. A control that is `on_trial` has still to be seen to
+    follow, and has been tried for `trial_rounds`.
+    """
 
     controls: Controls
     watch: Watch
     experience: Experience
-    probing: bool
+    quiet: bool
+    baseline: RealArray
     here: RealArray
+    last: RealArray
     low: RealArray
     high: RealArray
     home: RealArray
-
-    @property
-    def baseline(self) -> RealArray:
-        return self.experience.positions.baseline
+    lowest: RealArray
+    highest: RealArray
+    on_trial: BoolArray
+    trial_rounds: RealArray
 
     def ceiling(self, unprobed: RealArray) -> RealArray:
         """The most that each row may be predicted to reach, given its value with the DERs at their baselines.
@@ -45,22 +56,23 @@ class Envelope:
         it, probing may add a part of the allowance. Beyond the limit it may add nothing.
         """
         watch = self.watch
-        seen = self.experience.surprises.margin() + _LEAST_MARGIN
+        seen = self.experience.surprises.margin() + _LEAST_MARGIN + watch.bias
         margin = np.maximum(seen, _RESERVE * (watch.limit - unprobed)) + _INFERRED_MARGIN * watch.inferred
         spendable = np.clip(watch.limit - unprobed, 0, np.where(watch.inferred, 0, _SPENDABLE))
         return np.asarray(np.maximum(watch.limit - margin, unprobed + spendable))
 
 
-def envelope(controls: Controls, watch: Watch, experience: Experience, *, probing: bool) -> Envelope:
+def envelope(
+    controls: Controls, watch: Watch, experience: Experience, roster: Roster, guard: Guard, *, probing: bool
+) -> Envelope:
     """`probing` says that the last round gave setpoints. Raises a hold if a DER cannot be given any now."""
-    positions = experience.positions
-    last = positions.ordered if probing else positions.baseline
+    baseline, on_trial = roster.baseline(controls), roster.on_trial(controls)
+    last = np.where(controls.fixed | (not probing), baseline, experience.positions.ordered)
     # An order that was followed is known better than its noisy reading.
     here = np.where(np.abs(controls.measured - last) <= 2 * controls.resolution, last, controls.measured)
-    last = last if probing else here
-    nearest, farthest = np.maximum(here, last) - controls.step, np.minimum(here, last) + controls.step
-    low = np.where(controls.fixed, positions.baseline, np.maximum(controls.low, nearest))
-    high = np.where(controls.fixed, positions.baseline, np.minimum(controls.high, farthest))
+    nearest, farthest = last - controls.step, last + controls.step
+    low = np.where(controls.fixed, baseline, np.maximum(controls.low, nearest))
+    high = np.where(controls.fixed, baseline, np.minimum(controls.high, farthest))
     for stuck in np.flatnonzero(low > high):
         control = controls.each[stuck]
         raise Hold(
@@ -68,5 +80,29 @@ def envelope(controls: Controls, watch: Watch, experience: Experience, *, probin
             f'the DER at bus "{control.bus}" is at {control.measured:.4f} per unit, more than its v_step from '
             "its limits or from its last setpoint",
         )
-    home = np.clip(positions.baseline, nearest, farthest)
-    return Envelope(controls, watch, experience, probing, here, low, high, home)
+
+    centre = np.clip(baseline, controls.low, controls.high)
+    size = np.where(on_trial, SMALL_MOVE * controls.unit, np.inf)
+    if roster.baseline_age > BASELINE_LIFE:
+        size = np.zeros(len(size))
+    # The guard would refuse any move that may add to a breach, so none is planned.
+    down, up = (np.where(guard.permits(direction), size, 0) for direction in (-1, 1))
+    low, high = np.clip(centre - down, low, high), np.clip(centre + up, low, high)
+
+    places = [[rest, *reach] for rest, reach in zip(baseline, roster.reach(controls), strict=True)]
+    return Envelope(
+        controls,
+        watch,
+        experience,
+        roster.quiet,
+        baseline,
+        here,
+        last,
+        low,
+        high,
+        home=np.clip(baseline, nearest, farthest),
+        lowest=np.array([min(each) for each in places]),
+        highest=np.array([max(each) for each in places]),
+        on_trial=on_trial,
+        trial_rounds=roster.trial_rounds(controls),
+    )

@@ -12,103 +12,74 @@ from scipy.special import stdtrit
 from estimator.arrays import RealArray
 from estimator.design.controls import Controls
 from estimator.design.response import NoPowerFlow, Response
+from estimator.design.swings import MISS_RATE, MOVE_FADING, Swings, no_values
 from estimator.design.watch import Watch
 
-MISS_RATE = 1e-3
-"""The chance that a round's surprise exceeds its margin, were surprises Gaussian."""
-
-# Surprises are remembered for about 50 rounds, and the DERs' own moves for about 10.
+# Surprises are remembered for about 50 rounds.
 _SURPRISE_FADING = 0.98
-_MOVE_FADING = 0.9
-# How closely a DER is expected to follow an order, as a share of the move.
-_TRACKING = 0.25
-
-
-def _empty() -> RealArray:
-    return np.zeros(0)
 
 
 @dataclass
 class Positions:
-    """Where each control has been. Offsets and steps are the largest of the last few rounds.
-
-    `baseline` is where the DER's own controller had it. Probing answers for the difference from there.
-    `steady` counts the readings in a row, of those without setpoints, that found it there.
-    """
+    """Where each control has been. Offsets from the baseline, and steps, are the largest of the last few rounds."""
 
     names: list[str] = field(default_factory=list)
-    baseline: RealArray = field(default_factory=_empty)
-    ordered: RealArray = field(default_factory=_empty)
-    measured: RealArray = field(default_factory=_empty)
-    largest_offset: RealArray = field(default_factory=_empty)
-    largest_step: RealArray = field(default_factory=_empty)
-    steady: RealArray = field(default_factory=_empty)
+    ordered: RealArray = field(default_factory=no_values)
+    measured: RealArray = field(default_factory=no_values)
+    largest_offset: RealArray = field(default_factory=no_values)
+    largest_step: RealArray = field(default_factory=no_values)
 
     def match(self, controls: Controls) -> None:
-        """Follow a changed definition. A control that stays keeps its baseline, as it may be far from it now."""
+        """Follow a changed definition."""
         names = [control.name for control in controls.each]
         if names == self.names:
             return
-        none = np.zeros(len(names))
-        fresh = dict.fromkeys(("baseline", "ordered", "measured"), controls.measured)
-        for attribute, defaults in (fresh | dict.fromkeys(("largest_offset", "largest_step", "steady"), none)).items():
+        fresh = dict.fromkeys(("ordered", "measured"), controls.measured)
+        fresh |= dict.fromkeys(("largest_offset", "largest_step"), np.zeros(len(names)))
+        for attribute, defaults in fresh.items():
             known = dict(zip(self.names, getattr(self, attribute), strict=True))
             setattr(self, attribute, np.array([known.get(*pair) for pair in zip(names, defaults, strict=True)]))
         self.names = names
 
-    def observe(self, controls: Controls, *, probing: bool) -> RealArray:
-        """Take in a new measurement. Returns the size of each control's move, as far as orders explain it."""
-        moved, offset = controls.measured - self.measured, np.abs(controls.measured - self.baseline)
-        if not probing:
-            self.steady = np.where(offset <= 2 * controls.resolution, self.steady + 1, 0)
-        # A DER that is further out than it was ever sent is under its own control, and that has moved.
-        strayed = offset > (1 + _TRACKING) * self.largest_offset + 2 * controls.resolution
-        obeyed = np.where(strayed | (not probing), 0, np.minimum(np.abs(moved), 2 * self.largest_offset))
-        self.baseline = np.where(strayed, controls.measured, self.baseline)
-        self.largest_step = np.where(strayed, 0, np.maximum(_MOVE_FADING * self.largest_step, obeyed))
-        self.largest_offset = np.where(strayed, 0, _MOVE_FADING * self.largest_offset)
+    def observe(self, controls: Controls, *, quiet: bool) -> RealArray:
+        """Take in a new measurement. Returns each control's move, as far as orders explain it."""
+        moved = controls.measured - self.measured
+        obeyed = np.where(controls.fixed | quiet, 0, np.minimum(np.abs(moved), 2 * self.largest_offset))
+        self.largest_step = np.maximum(MOVE_FADING * self.largest_step, obeyed)
+        self.largest_offset = MOVE_FADING * self.largest_offset
         self.measured = controls.measured
-        return obeyed
+        return np.asarray(np.copysign(obeyed, moved))
 
-    def snap(self, controls: Controls) -> None:
-        """A DER that regulates to the very edge of its range is read outside it half of the time."""
-        inside = np.clip(self.baseline, controls.low, controls.high)
-        self.baseline = np.where(np.abs(inside - self.baseline) <= controls.resolution, inside, self.baseline)
-
-    def order(self, u: RealArray) -> None:
+    def order(self, u: RealArray, baseline: RealArray) -> None:
         self.ordered = u
-        self.largest_offset = np.maximum(self.largest_offset, np.abs(u - self.baseline))
+        self.largest_offset = np.maximum(self.largest_offset, np.abs(u - baseline))
 
 
 @dataclass
 class Surprises:
     """How the watched rows moved from round to round, in allowances.
 
-    A swing is a row's whole move. A surprise is the part that Ŷ does not explain by the DERs' moves: the loads, the
-    meters' noise and the error of Ŷ, all together. The sums are of squares, and fade.
+    A surprise is the part of a row's move that the DERs' moves do not explain: the loads, the meters' noise and the
+    error of the prediction, all together. The sum is of squares, and fades.
     """
 
     layout: int = 0
-    last: RealArray = field(default_factory=_empty)
+    last: RealArray = field(default_factory=no_values)
     rounds: float = 0.0
-    surprise_sum: RealArray = field(default_factory=_empty)
-    largest: RealArray = field(default_factory=_empty)
-    swing_sum: RealArray = field(default_factory=_empty)
-    step_sum: float = 0.0
+    surprise_sum: RealArray = field(default_factory=no_values)
+    largest: RealArray = field(default_factory=no_values)
 
     @classmethod
     def none(cls, layout: int, size: int) -> Self:
-        return cls(layout, surprise_sum=np.zeros(size), largest=np.zeros(size), swing_sum=np.zeros(size))
+        return cls(layout, surprise_sum=np.zeros(size), largest=np.zeros(size))
 
-    def observe(self, values: RealArray, unmoved: RealArray, step: RealArray) -> None:
-        """`unmoved` is what Ŷ says the `values` would be, had the DERs not taken their last `step`."""
+    def observe(self, values: RealArray, unmoved: RealArray) -> None:
+        """`unmoved` is what the `values` would be, had the DERs not taken their last step."""
         if len(self.last):
-            swing, surprise = values - self.last, np.abs(unmoved - self.last)
+            surprise = np.abs(unmoved - self.last)
             self.rounds = _SURPRISE_FADING * self.rounds + 1
             self.surprise_sum = _SURPRISE_FADING * self.surprise_sum + surprise**2
             self.largest = np.maximum(_SURPRISE_FADING * self.largest, surprise)
-            self.swing_sum = _MOVE_FADING * self.swing_sum + swing**2
-            self.step_sum = _MOVE_FADING * self.step_sum + float(step @ step)
         self.last = values
 
     def margin(self) -> RealArray:
@@ -123,12 +94,13 @@ class Surprises:
 class Experience:
     """The planner's memory. `settling` and `resting` count down the rounds of two kinds of hold.
 
-    `strikes` counts how often holding a voltage has lately cost a DER more reactive power than it may give, and
-    `excused` lists the DERs that were beyond that limit, or held their voltage, under their own control as well.
+    `strikes` counts how often probing has lately been the likely cause of a breach. `excused` lists the DERs that were
+    beyond their range of reactive power, or held their voltage, under their own control as well.
     """
 
     positions: Positions = field(default_factory=Positions)
     surprises: Surprises = field(default_factory=Surprises)
+    swings: Swings = field(default_factory=Swings)
     t: float | None = None
     settling: int = 0
     resting: int = 0
@@ -136,45 +108,58 @@ class Experience:
     excused: list[str] = field(default_factory=list)
 
     def observe(
-        self, t: float, controls: Controls, watch: Watch, values: RealArray, response: Response | None, *, probing: bool
+        self, t: float, controls: Controls, watch: Watch, values: RealArray, response: Response | None, *, quiet: bool
     ) -> None:
-        """Take in the operating point of time `t`. `probing` says that setpoints were in force."""
+        """Take in the operating point of time `t`. `quiet` says that no setpoint was in force."""
+        renamed = self.positions.names != [control.name for control in controls.each]
         self.positions.match(controls)
         layout = zlib.crc32(repr([(row.kind, row.index, row.sign, row.allowance) for row in watch.rows]).encode())
+        if renamed or layout != self.surprises.layout or self.swings.yy.shape != values.shape or not len(values):
+            self.swings = Swings.none(len(values), len(controls.each))
         if layout != self.surprises.layout:
             self.surprises = Surprises.none(layout, len(values))
-        if t != self.t:
-            unmoved = values
-            if response is not None:
-                with suppress(NoPowerFlow):
-                    state = response.at(self.positions.measured)
-                    unmoved = watch.values(state.v, state.i)
-            obeyed = self.positions.observe(controls, probing=probing)
-            self.surprises.observe(values, unmoved, obeyed / controls.unit)
-            self.t = t
-        self.positions.snap(controls)
+        if t == self.t:
+            return
+        before, unmoved = self.positions.measured, values
+        step = self.positions.observe(controls, quiet=quiet) / controls.unit
+        if response is not None:
+            with suppress(NoPowerFlow):
+                state = response.at(before)
+                unmoved = watch.values(state.v, state.i)
+        elif fit := self.swings.fit(~controls.fixed):
+            # A slope that is still in doubt must not pass for a change of load.
+            slopes, gain = fit
+            unmoved = np.where(gain < self.swings.coarse_gain(~controls.fixed), values - slopes @ step, values)
+        if len(self.surprises.last):
+            self.swings.observe(values - self.surprises.last, step)
+        self.surprises.observe(values, unmoved)
+        self.t = t
 
     def forget_response(self) -> None:
         """After a switch the grid answers differently, and the jump itself is no measure of the loads."""
         self.positions.largest_step = np.zeros_like(self.positions.largest_step)
-        self.surprises.last = _empty()
+        self.surprises.last, self.swings = no_values(), Swings()
 
     def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "positions": _plain(self.positions), "surprises": _plain(self.surprises)}
+        return vars(self) | {name: _plain(getattr(self, name)) for name in _PARTS}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        if not stored:
-            return cls()
-        positions = Positions(**_arrays(Positions, stored["positions"]))
-        surprises = Surprises(**_arrays(Surprises, stored["surprises"]))
-        return cls(**{**stored, "positions": positions, "surprises": surprises})
+        parts = {name: kind(**_restored(kind, stored.get(name, {}))) for name, kind in _PARTS.items()}
+        return cls(**_restored(cls, stored) | parts)
 
 
-def _plain(record: Positions | Surprises) -> dict[str, Any]:
+_PARTS = {"positions": Positions, "surprises": Surprises, "swings": Swings}
+
+
+def _plain(record: Positions | Surprises | Swings) -> dict[str, Any]:
     return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(record).items()}
 
 
-def _arrays(kind: type[Positions | Surprises], stored: Mapping[str, Any]) -> dict[str, Any]:
-    arrays = {each.name: np.array(stored[each.name], float) for each in fields(kind) if each.default_factory is _empty}
-    return {**stored, **arrays}
+def _restored(kind: type[Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of `kind` that are stored. An earlier release stored others."""
+    return {
+        each.name: np.array(stored[each.name], float) if each.default_factory is no_values else stored[each.name]
+        for each in fields(kind)
+        if each.name in stored
+    }

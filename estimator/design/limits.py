@@ -4,7 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from estimator.network import Line, Network
+
 Control = Literal["voltage", "power", "fixed"]
+
+VOLTAGE_ALLOWANCE = 0.003
+"""The most that probing may add beyond a limit on a voltage, per unit, or on an angle, in radians."""
+
+POWER_ALLOWANCE = 0.05
+"""The same for a limit on a power or a current, as a share of that limit."""
+
+_SMALLEST_ALLOWANCE = 1e-6
+
+
+def power_allowance(low: float | None, high: float | None) -> float:
+    """The allowance on a range of power or current. A limit of zero takes its scale from the other."""
+    size = min((abs(limit) for limit in (low, high) if limit), default=0)
+    return max(POWER_ALLOWANCE * size, _SMALLEST_ALLOWANCE)
 
 
 @dataclass(frozen=True)
@@ -30,11 +46,25 @@ class BusLimits:
 
 @dataclass(frozen=True)
 class Limits:
-    """`line_currents` bounds each conductor of the line (from, to). Probing pauses at `target_error`."""
+    """`line_currents` bounds each conductor of a line, which is named by its id or by (from, to).
+
+    Probing pauses at `target_error`. If `trip_safe`, it keeps its allowance through any single trip that leaves the
+    DERs connected. A controller that hears nothing more may keep its setpoint for `valid_for` rounds.
+    """
 
     buses: Mapping[str, BusLimits] = field(default_factory=dict)
-    line_currents: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    line_currents: Mapping[tuple[str, str] | str, float] = field(default_factory=dict)
     target_error: float | None = None
+    trip_safe: bool = False
+    valid_for: float = 30.0
+
+    @staticmethod
+    def lines_of(network: Network, key: tuple[str, str] | str) -> list[Line]:
+        """The lines that a key of `line_currents` names."""
+        lines = network.line_by_id.items()
+        return [
+            line for name, line in lines if key in (name, (line.from_bus, line.to_bus), (line.to_bus, line.from_bus))
+        ]
 
     def at(self, bus: str) -> BusLimits:
         return self.buses.get(bus, _DEFAULTS)

@@ -25,6 +25,7 @@ _OPTIONS: dict[str, str | float] = {
     "mu_init": 1e-3,
     "bound_mult_init_method": "mu-based",
 }
+_BEYOND_ANY_OFFSET = 2.0
 
 
 class GridBox(ExternalGreyBoxModel):  # type: ignore[misc]
@@ -62,22 +63,26 @@ class GridBox(ExternalGreyBoxModel):  # type: ignore[misc]
         return self._jacobian
 
 
-def build_model(controls: int, rows: int) -> Any:
+def build_model(controls: int, rows: int, corners: int) -> Any:
     """Maximise the gain in log det over each control's `offset` from its baseline, scaled to lie within ±1:
 
-    size ≥ |offset|                         for each control
-    value + doubt × size ≤ ceiling          for each limit on a voltage, angle, reactive power or line current
+    value ≤ ceiling                                   for each limit on a voltage, angle, reactive power or current
+    lowest ≤ offset ≤ highest                         for each control
+    Σ rising × highest + falling × lowest ≤ room      for each limit, at the worst corner of what may be in force
 
-    A DER's own ranges are the bounds on `offset`. `doubt` is the error that Ŷ may make in predicting a full move.
+    A DER's own ranges are the bounds on `offset`. Its baseline and its earlier orders bound `lowest` and `highest`.
     """
     model = ConcreteModel("setpoints")
-    model.controls, model.rows = RangeSet(0, controls - 1), RangeSet(0, rows - 1)
+    model.controls, model.rows, model.corners = (RangeSet(0, size - 1) for size in (controls, rows, corners))
     model.weight = Param(mutable=True, initialize=1.0)
-    model.doubt = Param(model.rows, mutable=True, initialize=0.0)
     model.ceiling = Param(model.rows, mutable=True, initialize=0.0)
+    model.rising = Param(model.corners, model.controls, mutable=True, initialize=0.0)
+    model.falling = Param(model.corners, model.controls, mutable=True, initialize=0.0)
+    model.room = Param(model.corners, mutable=True, initialize=0.0)
 
     model.offset = Var(model.controls)
-    model.size = Var(bounds=(None, 2))
+    model.lowest = Var(model.controls)
+    model.highest = Var(model.controls)
     model.gain = Var()
     model.watched = Var(model.rows)
     model.grid = ExternalGreyBoxBlock()
@@ -85,33 +90,51 @@ def build_model(controls: int, rows: int) -> Any:
         GridBox(controls, rows), inputs=list(model.offset.values()), outputs=[model.gain, *model.watched.values()]
     )
 
+    def worst_corner(m: Any, row: int) -> Any:
+        return sum(m.rising[row, k] * m.highest[k] + m.falling[row, k] * m.lowest[k] for k in m.controls) <= m.room[row]
+
     model.information = Objective(expr=model.weight * model.gain, sense=maximize)
-    model.moves = Constraint(model.controls, (-1, 1), rule=lambda m, k, sign: sign * m.offset[k] <= m.size)
-    model.limits = Constraint(model.rows, rule=lambda m, k: m.watched[k] + m.doubt[k] * m.size <= m.ceiling[k])
+    model.limits = Constraint(model.rows, rule=lambda m, row: m.watched[row] <= m.ceiling[row])
+    model.above = Constraint(model.controls, rule=lambda m, k: m.offset[k] <= m.highest[k])
+    model.below = Constraint(model.controls, rule=lambda m, k: m.offset[k] >= m.lowest[k])
+    model.in_any_order = Constraint(model.corners, rule=worst_corner)
     return model
 
 
 class DesignModel:
-    """The model of one size, with its solver."""
+    """The model with room for so many controls and rows of each family, with its solver."""
 
-    def __init__(self, controls: int, rows: int) -> None:
-        self.pyomo = build_model(controls, rows)
+    def __init__(self, controls: int, rows: int, corners: int) -> None:
+        self.pyomo = build_model(controls, rows, corners)
 
     def pose(self, problem: Problem, rows: IntArray, weight: float) -> None:
-        """Set the parameters to those of `problem`, with only its given `rows`."""
+        """Set the parameters to those of `problem`, with only its given `rows`. Rows to spare are switched off."""
         model = self.pyomo
-        model.grid.get_external_model().describe(problem, rows)
+        model.grid.get_external_model().describe(problem, np.resize(rows, len(model.rows)))
         model.weight.value = weight
-        model.doubt.store_values(dict(enumerate(problem.doubt[rows].tolist())), check=False)
-        model.ceiling.store_values(dict(enumerate(problem.ceiling[rows].tolist())), check=False)
-        for k, variable in model.offset.items():
-            variable.bounds = float(problem.low[k]), float(problem.high[k])
+        for parameter, values in (
+            (model.ceiling, problem.ceiling[rows]),
+            (model.room, problem.room),
+            (model.rising, problem.rising),
+            (model.falling, problem.falling),
+        ):
+            indexed = {index if len(index) > 1 else index[0]: float(value) for index, value in np.ndenumerate(values)}
+            parameter.store_values(indexed, check=False)
+        for family, used in ((model.limits, len(rows)), (model.in_any_order, len(problem.room))):
+            for row, constraint in family.items():
+                (constraint.activate if row < used else constraint.deactivate)()
+        for k in model.controls:
+            model.offset[k].bounds = float(problem.low[k]), float(problem.high[k])
+            model.lowest[k].bounds = -_BEYOND_ANY_OFFSET, float(problem.lowest[k])
+            model.highest[k].bounds = float(problem.highest[k]), _BEYOND_ANY_OFFSET
         self._solver = Ipopt(model, _OPTIONS)
 
     def solve(self, start: RealArray, deadline: float) -> tuple[str, RealArray]:
         """IPOPT's status, and the offsets at which it ended."""
         model = self.pyomo
-        model.offset.set_values(dict(enumerate(start.tolist())), skip_validation=True)
-        model.size.value = float(np.abs(start).max())
+        for k, offset in enumerate(start.tolist()):
+            model.offset[k].set_value(offset, skip_validation=True)
+            model.lowest[k].set_value(min(offset, model.lowest[k].ub), skip_validation=True)
+            model.highest[k].set_value(max(offset, model.highest[k].lb), skip_validation=True)
         status = self._solver.solve(deadline)
         return status, np.array([variable.value for variable in model.offset.values()])

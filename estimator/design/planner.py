@@ -1,6 +1,7 @@
 """Decides each round: hold, dither, or solve."""
 
 import time
+from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -9,26 +10,24 @@ import numpy as np
 from estimator.arrays import RealArray
 from estimator.design.controls import Controls
 from estimator.design.dither import dither
-from estimator.design.envelope import envelope
+from estimator.design.envelope import Envelope, envelope
 from estimator.design.experience import Experience
-from estimator.design.installation import missing_solver
-from estimator.design.plan import Hold, Plan, PlanStatus, Setpoint
+from estimator.design.guard import Guard
+from estimator.design.holds import hold_for_breaches, hold_for_controllers, hold_for_estimate, usable_point
+from estimator.design.plan import Hold, Plan
 from estimator.design.problem import Problem
-from estimator.design.response import NoPowerFlow
+from estimator.design.readings import Readings
+from estimator.design.response import NoPowerFlow, Response
+from estimator.design.roster import Roster
 from estimator.design.situation import Situation
+from estimator.design.trips import after_trips
 from estimator.design.trust import trusted_response
 from estimator.design.watch import Watch
+from estimator.results import OperatingPoint
 
 if TYPE_CHECKING:
     from estimator.design.model import DesignModel
 
-SETTLING_ROUNDS = 3
-"""How long probing holds after a line has switched."""
-
-_DEAD_VOLTAGE = 0.1
-# Each strike doubles a rest, up to 2⁸ rounds, and is forgiven after 20 rounds of probing.
-_MOST_STRIKES = 8
-_FORGIVENESS = 1 / 20
 _STARTS = 2
 _KEPT_MODELS = 32
 # In allowances: ten times IPOPT's own tolerance.
@@ -43,62 +42,79 @@ class Planner:
 
     def plan(self, situation: Situation, time_limit: float) -> Plan:
         """IPOPT gets `time_limit` seconds. Its failures are holds, never exceptions."""
-        experience = Experience.from_dict(situation.previous.memory if situation.previous else {})
+        previous = situation.previous
+        experience, roster = Experience.from_dict(previous.memory if previous else {}), Roster.of(situation)
+        ders = tuple(replace(der, measured={}) for der in previous.ders) if previous else ()
+        roster.begin(situation)
         try:
-            status, setpoints = self._probe(situation, experience, time_limit)
+            point = usable_point(situation, roster, experience)
+            readings = Readings(situation.network, point)
+            declared = Controls(situation.network, situation.limits, readings)
+            roster.observe(situation, declared, point.t)
+            ders, controls = roster.ders(declared), roster.taking_part(declared)
+            guard = Guard(situation.network, situation.limits, readings, controls)
+            plan, u = self._probe(situation, point, controls, roster, guard, experience, time_limit)
+            baseline = roster.baseline(controls)
+            if breach := guard.objection(np.column_stack([baseline, u]).tolist()):
+                raise Hold("limit_exceeded", f"{breach}, and the setpoints that were planned may add to that")
         except Hold as hold:
-            return Plan("hold", hold.reason, hold.detail, memory=experience.to_dict())
-        return Plan(status, setpoints=setpoints, memory=experience.to_dict())
+            plan = Plan("hold", hold.reason, hold.detail)
+            roster.publish({})
+        else:
+            experience.positions.order(u, baseline)
+            roster.publish(controls.orders(u))
+        return replace(plan, memory=experience.to_dict() | {"roster": roster.to_dict()}, ders=ders)
 
     def _probe(
-        self, situation: Situation, experience: Experience, time_limit: float
-    ) -> tuple[PlanStatus, tuple[Setpoint, ...]]:
-        network, point = situation.network, situation.point
-        if all(bus.kind != "der" or situation.limits.at(bus.id).control == "fixed" for bus in network.buses):
-            raise Hold("no_der", 'no bus has kind "der" with voltage or power control')
-        if cause := missing_solver():
-            raise Hold("no_solver", cause)
-        if point is None:
-            raise Hold("no_data", "no sample has shown where the DERs are")
-        _hold_for_changes(situation, experience, suspect=point.suspect)
+        self,
+        situation: Situation,
+        point: OperatingPoint,
+        controls: Controls,
+        roster: Roster,
+        guard: Guard,
+        experience: Experience,
+        time_limit: float,
+    ) -> tuple[Plan, RealArray]:
+        """The plan, and the controls as their meters will read them."""
         v, i = point.v, point.i
-        for node in np.flatnonzero(~(np.abs(v) >= _DEAD_VOLTAGE) | ~np.isfinite(i)):
-            raise Hold("infeasible", f'bus "{network.nodes[node][0]}" has no voltage, so its limits cannot be kept')
-
-        controls = Controls(network, situation.limits, v, i)
         response, error = trusted_response(situation, controls, v, i)
         watch = Watch(situation, controls, v, point.inferred, trusted=response is not None)
         values = watch.values(v, i)
-        probing = situation.previous is not None and situation.previous.status != "hold"
-        experience.observe(point.t, controls, watch, values, response, probing=probing)
-        _hold_for_strain(experience, controls, watch, values, probing=probing)
-        _hold_for_estimate(situation)
+        experience.observe(point.t, controls, watch, values, response, quiet=roster.quiet)
+        hold_for_breaches(guard, controls, roster, experience)
+        hold_for_controllers(controls, roster, experience)
+        hold_for_estimate(situation)
 
-        allowed = envelope(controls, watch, experience, probing=probing)
+        probing = situation.previous is not None and situation.previous.status != "hold"
+        allowed = envelope(controls, watch, experience, roster, guard, probing=probing)
         if response is None:
-            u = dither(allowed, v, values, situation.round)
-            experience.positions.order(u)
-            return "starting", controls.setpoints(u, v, i)
+            u = dither(allowed, v, values, situation.round, trip_safe=situation.limits.trip_safe)
+            return Plan("starting", setpoints=controls.setpoints(u, allowed.baseline, v, i)), u
         try:
-            problem = Problem(allowed, response, situation.objective, error)
-            problem.require_curable()
-            u = np.clip(self._solve(problem, situation.round, time_limit), allowed.low, allowed.high)
+            u = self._design(situation, allowed, response, error, time_limit)
             expected = response.at(u)
         except NoPowerFlow:
             raise Hold("solver_failed", "the power flow on the estimate has no solution") from None
         except np.linalg.LinAlgError as failure:
             raise Hold("solver_failed", f"the information matrix cannot be factored: {failure}") from None
-        experience.positions.order(u)
-        return "optimal", controls.setpoints(u, expected.v, expected.i)
+        return Plan("optimal", setpoints=controls.setpoints(u, allowed.baseline, expected.v, expected.i)), u
 
-    def _solve(self, problem: Problem, round: int, time_limit: float) -> RealArray:
+    def _design(
+        self, situation: Situation, allowed: Envelope, response: Response, error: float, time_limit: float
+    ) -> RealArray:
+        trips = after_trips(situation, allowed.watch, response, allowed.baseline) if situation.limits.trip_safe else ()
+        problem = Problem(allowed, response, situation.objective, error, situation.round, trips)
+        problem.require_curable()
+        return np.clip(self._solve(problem, time_limit), allowed.low, allowed.high)
+
+    def _solve(self, problem: Problem, time_limit: float) -> RealArray:
         """The best of the solutions that are checked here to keep every row."""
         from estimator.design import ipopt
 
         rows = problem.reachable_rows()
-        model = self._model(len(problem.low), len(rows))
+        model = self._model(len(problem.low), _rounded_up(len(rows)), _rounded_up(len(problem.room)))
         deadline = time.monotonic() + time_limit
-        starts, spread = problem.starts(round)
+        starts, spread = problem.starts()
         if not np.isfinite(spread):
             raise Hold("solver_failed", "the information to be gained is not a finite number")
         model.pose(problem, rows, weight=1 / (spread or 1))
@@ -121,47 +137,13 @@ class Planner:
         raise Hold("solver_failed", f"IPOPT gave no usable solution; it ended with {statuses[0]}")
 
 
-def _build(controls: int, rows: int) -> "DesignModel":
+def _rounded_up(rows: int) -> int:
+    """To a power of two, so that a few built models serve every round."""
+    return 1 << (rows - 1).bit_length() if rows else 0
+
+
+def _build(controls: int, rows: int, corners: int) -> "DesignModel":
     # Pyomo takes a second to import, and most feeders never need it.
     from estimator.design.model import DesignModel
 
-    return DesignModel(controls, rows)
-
-
-def _hold_for_changes(situation: Situation, experience: Experience, *, suspect: bool) -> None:
-    if situation.switched:
-        experience.settling = SETTLING_ROUNDS
-        experience.forget_response()
-    if experience.settling:
-        experience.settling -= 1
-        raise Hold("line_switched", "a line has just switched, and the grid's new state is being measured")
-    if suspect:
-        raise Hold("change_suspected", "the newest samples do not fit the estimate, and a line may have switched")
-
-
-def _hold_for_estimate(situation: Situation) -> None:
-    estimate, target = situation.estimate, situation.limits.target_error
-    if estimate.status == "inconsistent":
-        causes = "; ".join(problem.detail for problem in estimate.problems[:3])
-        raise Hold("inconsistent", f"the samples do not fit the declared feeder: {causes}")
-    if target is not None and estimate.expected_error is not None and estimate.expected_error <= target:
-        raise Hold("target_reached", f"the expected error, {estimate.expected_error:.2g}, is within the target")
-
-
-def _hold_for_strain(
-    experience: Experience, controls: Controls, watch: Watch, values: RealArray, *, probing: bool
-) -> None:
-    """A DER that lets its voltage float has no safe baseline: any constant voltage makes it answer for the loads."""
-    over = np.flatnonzero((watch.kinds == "reactive power") & (values > watch.limit + 1))
-    strained = [watch.rows[row].place for row in over]
-    if not probing:
-        steady = zip(controls.each, experience.positions.steady, strict=True)
-        experience.excused = strained + [control.bus for control, count in steady if control.kind == "v" and count > 1]
-    elif set(strained) - set(experience.excused):
-        experience.strikes = min(experience.strikes + 1, _MOST_STRIKES)
-        experience.resting = round(2**experience.strikes)
-    else:
-        experience.strikes = max(experience.strikes - _FORGIVENESS, 0)
-    if experience.resting:
-        experience.resting -= 1
-        raise Hold("limit_exceeded", "a DER went beyond its range of reactive power while it followed setpoints")
+    return DesignModel(controls, rows, corners)

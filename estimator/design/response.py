@@ -1,11 +1,12 @@
 """The power flow on Ŷ, for the change from the last measured operating point."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from estimator.arrays import ComplexArray, IntArray, RealArray
+from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from estimator.design.controls import Controls
 
 # On the last step taken.
@@ -79,6 +80,23 @@ class Response:
             x[self._unknown] -= step
             last = length
         raise NoPowerFlow
+
+    def without(self, stamp: ComplexArray) -> "Response":
+        """The same loads on a grid that has lost the part `stamp` of its admittance."""
+        tripped, v = copy(self), self.measured.v
+        tripped._y = self._y - stamp
+        start = np.concatenate([np.angle(v), np.abs(v)])
+        tripped._latest = self._controls.measured, start, *tripped._linearise(v, self._offset + tripped._y @ v)
+        return tripped
+
+    def shedding(self, u: RealArray, nodes: BoolArray) -> State:
+        """The grid under `u` without the load at `nodes`, to first order."""
+        # This also leaves the Jacobian of `u` in `_latest`.
+        state, n = self.at(u), self._size
+        shed, change = -self._s * nodes, np.zeros(2 * n)
+        change[self._unknown] = dgetrs(*self._latest[2], np.concatenate([shed.real, shed.imag])[self._unknown])[0]
+        v = state.v * (1 + change[n:] / np.abs(state.v)) * np.exp(1j * change[:n])
+        return State(v, self._offset + self._y @ v, state.dv, state.di)
 
     def _linearise(self, v: ComplexArray, i: ComplexArray) -> tuple[tuple[RealArray, IntArray], RealArray]:
         """The LU factors of the Jacobian, and the derivative of the state with respect to the controls."""

@@ -18,7 +18,8 @@ from estimator.rls.recursion import free_directions
 class Situation:
     """A snapshot, so that samples can go on arriving while a round is solved, in this process or another.
 
-    `switched` says that a change has been reported since the `previous` plan.
+    `switched` says that a change has been reported since the `previous` plan. With `ideal_controllers`, as in the
+    paper, every DER is taken on trust to obey at once and exactly.
     """
 
     network: Network
@@ -30,6 +31,7 @@ class Situation:
     round: int
     previous: Plan | None = None
     switched: bool = False
+    ideal_controllers: bool = False
 
     @classmethod
     def of(

@@ -23,8 +23,8 @@ def trusted_response(
 ) -> tuple[Response | None, float]:
     """The power flow on Ŷ, if it is to be planned on, and the relative error to expect of its predictions."""
     error = situation.estimate.expected_error
-    # A line's current depends on how a loop divides it, which the DERs' view of the grid does not show.
-    by_lines = situation.method == "ml" and not situation.limits.line_currents
+    # How a loop divides its current, and what a trip leaves of it, do not show in the DERs' view of the grid.
+    by_lines = situation.method == "ml" and not (situation.limits.line_currents or situation.limits.trip_safe)
     if error is None or (error > PLANNING_ERROR and not by_lines):
         return None, np.inf
     try:
@@ -33,7 +33,7 @@ def trusted_response(
         return None, np.inf
     dv = response.measured.dv
     if by_lines:
-        error = min(error, _CAUTION * _error_seen_by_ders(situation, dv))
+        error = min(error, _CAUTION * _error_seen_by_ders(situation, dv[:, dv.any(axis=0)]))
     following = (dv / v[:, None]).real[:, controls.to_magnitude.any(axis=0)]
     plausible = ((_PLAUSIBLE_FOLLOWING[0] < following) & (following < _PLAUSIBLE_FOLLOWING[1])).all()
     return (response, error) if plausible and error <= PLANNING_ERROR else (None, np.inf)

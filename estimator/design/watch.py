@@ -1,25 +1,20 @@
 """The limits on what the DERs move only indirectly, as rows of one inequality."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from estimator.arrays import ComplexArray, RealArray
+from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.design.controls import Controls
 from estimator.design.flows import line_flows
+from estimator.design.limits import VOLTAGE_ALLOWANCE, power_allowance
 from estimator.design.situation import Situation
+from estimator.results import LineEstimate
 
 Kind = Literal["voltage", "angle", "reactive power", "current", "voltage step"]
-
-VOLTAGE_ALLOWANCE = 0.003
-"""The most that probing may add beyond a limit on a voltage, per unit, or on an angle, in radians."""
-
-POWER_ALLOWANCE = 0.05
-"""The same for a limit on a power or a current, as a share of that limit."""
-
-_SMALLEST_ALLOWANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -54,8 +49,9 @@ class Watch:
             self._totals[row, network.bus_nodes(bus)] = 1
         slack_of = {network.nodes[node][1]: node for node in network.slack_nodes}
         self._reference = np.array([slack_of[phase] for _, phase in network.nodes])
-        self._lines = line_flows(network, situation.estimate, situation.limits.line_currents, trusted=trusted)
-        self._flows = np.vstack([np.empty((0, n)), *self._lines.values()])
+        limited = situation.limits.line_currents.items()
+        self._lines = [(line, limit) for key, limit in limited for line in situation.limits.lines_of(network, key)]
+        self._flows = line_flows(network, situation.estimate.lines, [line for line, _ in self._lines], trusted=trusted)
         flat = network.flat_voltage
         self._shunts = situation.estimate.admittance @ flat / flat if trusted else np.zeros(n, complex)
 
@@ -65,6 +61,22 @@ class Watch:
         self.limit: RealArray = self._scale * [row.limit for row in self.rows]
         self.kinds = np.array([row.kind for row in self.rows], str)
         self.inferred = np.array([row.inferred for row in self.rows], bool)
+        ratio_error = (network.transformer_class or 0) / 100
+        self.bias: RealArray = np.where(self.kinds == "voltage", ratio_error / VOLTAGE_ALLOWANCE, 0)
+        """How far a reading may be from the truth for good, by the declared class of the instrument transformers."""
+
+    def without(self, tripped: LineEstimate) -> "Watch":
+        """The same rows, with the currents divided as they are once that line is open."""
+        estimates = [
+            replace(each, state="open") if each is tripped else each for each in self._situation.estimate.lines
+        ]
+        after = copy(self)
+        after._flows = line_flows(self._situation.network, estimates, [line for line, _ in self._lines], trusted=True)
+        return after
+
+    def at_nodes(self, nodes: BoolArray) -> BoolArray:
+        """The rows on the magnitudes and angles of these nodes."""
+        return np.isin(self._index, np.flatnonzero(np.tile(nodes, 2)))
 
     def values(self, v: ComplexArray, i: ComplexArray) -> RealArray:
         return np.asarray(self._scale * self._quantities(v, i)[self._index])
@@ -104,15 +116,15 @@ class Watch:
         for index, bus in enumerate(self._ders, 2 * len(self._reference)):
             own = self._situation.limits.at(bus)
             if own.control != "power":
-                # A limit of zero takes its scale from the other.
-                size = min((abs(limit) for limit in (own.q_min, own.q_max) if limit), default=0)
-                yield from _band("reactive power", bus, index, own.q_min, own.q_max, POWER_ALLOWANCE * size)
+                allowance = power_allowance(own.q_min, own.q_max)
+                yield from _band("reactive power", bus, index, own.q_min, own.q_max, allowance)
 
     def _line_rows(self) -> Iterator[Row]:
-        conductors = (ends for ends, matrix in self._lines.items() for _ in matrix)
-        for index, ends in enumerate(conductors, 2 * len(self._reference) + len(self._ders)):
-            limit = self._situation.limits.line_currents[ends]
-            yield from _band("current", f'"{ends[0]}"–"{ends[1]}"', index, None, limit, POWER_ALLOWANCE * limit)
+        network = self._situation.network
+        conductors = ((line, limit) for line, limit in self._lines for _ in network.line_nodes(line)[0])
+        for index, (line, limit) in enumerate(conductors, 2 * len(self._reference) + len(self._ders)):
+            place = f'"{line.from_bus}"–"{line.to_bus}"'
+            yield from _band("current", place, index, None, limit, power_allowance(None, limit))
 
 
 def _band(
@@ -120,4 +132,4 @@ def _band(
 ) -> Iterator[Row]:
     for sign, limit in ((-1, low), (1, high)):
         if limit is not None and abs(limit) != np.inf:
-            yield Row(kind, place, index, sign, limit, max(allowance, _SMALLEST_ALLOWANCE), inferred)
+            yield Row(kind, place, index, sign, limit, allowance, inferred)

@@ -226,6 +226,9 @@ class DesignDefinition(Declared):
     stale_after: float = Field(
         default=30.0, gt=0, le=1e9, description="Wall-clock seconds without a sample before a hold."
     )
+    trip_safe: bool = Field(
+        default=False, description="Keep the allowance through any single trip that leaves the DERs connected."
+    )
 
 
 class FeederDefinition(Declared):
@@ -396,13 +399,13 @@ class FeederDefinition(Declared):
             powers = bus.model_dump(include={"p_min", "p_max", "q_min", "q_max"}, exclude_none=True)
             given |= {name: power / (si.megawatts if si else 1) for name, power in powers.items()}
             buses[bus.id] = BusLimits(**{name: value for name, value in given.items() if value is not None})
-        currents: dict[tuple[str, str], float] = {}
-        for line in self.lines or ():
-            if line.i_max is not None:
-                # Limits go by a line's ends, so parallel lines share the lowest of theirs.
-                ends, limit = (line.from_bus, line.to_bus), line.i_max / (si.amps(line.from_bus) if si else 1)
-                currents[ends] = min(limit, currents.get(ends, limit))
-        return Limits(buses, currents, self.design.target_error)
+        currents = {
+            line.id or (line.from_bus, line.to_bus): line.i_max / (si.amps(line.from_bus) if si else 1)
+            for line in self.lines or ()
+            if line.i_max is not None
+        }
+        design = self.design
+        return Limits(buses, currents, design.target_error, design.trip_safe, design.stale_after / design.period)
 
     def conflict_with(self, old: "FeederDefinition") -> str | None:
         """Why this definition cannot replace `old` without discarding what was learnt, or None if it can."""

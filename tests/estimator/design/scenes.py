@@ -9,19 +9,22 @@ from estimator.design.objective import LeastSquaresGain
 from estimator.results import Estimate, OperatingPoint
 from estimator.rls.recursion import Rls, free_directions
 from service.feeder.definition import validate_definition
-from simulator import EXACT, Gaussian, Simulation, feeder_definition
+from simulator import EXACT, Controllers, Gaussian, Simulation, feeder_definition
 
 PLANNER = Planner()
 
 
 class Scene:
-    """A grid whose loads stand still, and a planner that is told its true admittance unless a test says otherwise."""
+    """A grid whose loads stand still, and a planner that is told its true admittance unless a test says otherwise.
 
-    def __init__(self, grid, definition=None, seed=0):
+    With `faults`, even none, the planner has to find out how the controllers behave.
+    """
+
+    def __init__(self, grid, definition=None, seed=0, faults=None):
         declared = validate_definition(definition or feeder_definition(grid, EXACT))
         self.network, self.limits = declared.network(), declared.limits()
         self.simulation = Simulation(grid, loads=Gaussian(0), meters=EXACT)
-        self.plan = None
+        self.plan, self.controllers = None, None if faults is None else Controllers(self.simulation, faults)
         groups = np.unique([phase for _, phase in grid.nodes], return_inverse=True)[1]
         shape = {"laplacian": not grid.has_shunts, "groups": groups}
         self.rls = Rls(len(groups), forgetting=0.8, **shape)
@@ -42,11 +45,12 @@ class Scene:
             self.simulation.count,
             self.plan,
             switched,
+            ideal_controllers=self.controllers is None,
         )
 
     def round(self, time_limit=60, **told):
         self.plan = PLANNER.plan(self.situation(**told), time_limit)
-        self.simulation.obey(self.plan.setpoints)
+        (self.controllers or self.simulation).obey(self.plan.setpoints)
         return self.plan
 
     def rounds(self, count, **told):

@@ -1,3 +1,4 @@
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -73,14 +74,17 @@ def test_the_optimum_is_as_good_as_a_brute_force_search_of_the_real_grid(posed, 
     scene = Scene(with_der(with_der(grid, "2", q_min=-q, q_max=q), "3", q_min=-q, q_max=q))
     unprobed = scene.simulation.run(1)
     v0, q0 = abs(unprobed.true_v[0, 3:]), (unprobed.true_v * unprobed.true_i.conj()).imag[0, 1:3]
-    allowed = []
-    for v2, v3 in product(np.linspace(0.95, 1.05, 21), np.linspace(0.93, 1.07, 29)):
+
+    @cache
+    def real(v2, v3):
+        """The voltages, and whether they are within 70 % of the way to each limit. The planner may use 75 %."""
         scene.simulation.obey([Setpoint("2", v2, 0, 0), Setpoint("3", v3, 0, 0)])
         sample = scene.simulation.run(1)
         v, s = sample.true_v[0], sample.true_v[0] * sample.true_i[0].conj()
-        # The planner uses at most three quarters of the way to a limit, less its doubt, and so does the search.
-        if (v0 - abs(v[3:]) <= 0.7 * (v0 - v_min)).all() and (abs(s.imag[1:3] - 0.3 * q0) <= 0.7 * q).all():
-            allowed.append(v)
+        return v, (v0 - abs(v[3:]) <= 0.7 * (v0 - v_min)).all() and (abs(s.imag[1:3] - 0.3 * q0) <= 0.7 * q).all()
+
+    orders = list(product(np.linspace(0.95, 1.05, 21), np.linspace(0.93, 1.07, 29)))
+    orders = [order for order in orders if real(*order)[1]]
     scene.simulation.obey([])
     scene.rounds(14)
 
@@ -88,10 +92,17 @@ def test_the_optimum_is_as_good_as_a_brute_force_search_of_the_real_grid(posed, 
     for _ in range(8):
         situation = scene.situation()
         scene.plan = PLANNER.plan(situation, 60)
-        scene.simulation.obey(scene.plan.setpoints)
         _, problem = posed[-1]
         low, high = problem.controls(problem.low) - 1e-9, problem.controls(problem.high) + 1e-9
-        in_reach = [v for v in allowed if ((low <= abs(v[1:3])) & (abs(v[1:3]) <= high)).all()]
+        # Either DER may be back at its baseline, or still at its last order, when the other moves.
+        elsewhere = [problem.controls(x) for x in (problem.lowest, problem.highest)]
+        in_reach = [
+            real(v2, v3)[0]
+            for v2, v3 in orders
+            if ((low <= (v2, v3)) & (high >= (v2, v3))).all()
+            and all(real(v2, other[1])[1] and real(other[0], v3)[1] for other in elsewhere)
+        ]
+        scene.simulation.obey(scene.plan.setpoints)
         gains = [situation.objective(v)[0] for v in in_reach]
         chosen = situation.objective(scene.simulation.run(1).true_v[0])[0]
         shortfalls.append((max(gains) - chosen) / np.ptp(gains))

@@ -1,0 +1,97 @@
+"""The reasons for which a round gives no setpoints, whatever the design problem would say."""
+
+import numpy as np
+
+from estimator.design.controls import Controls
+from estimator.design.experience import Experience
+from estimator.design.guard import Guard
+from estimator.design.installation import missing_solver
+from estimator.design.plan import Hold
+from estimator.design.roster import BASELINE_LIFE, Roster
+from estimator.design.situation import Situation
+from estimator.results import OperatingPoint
+
+SETTLING_ROUNDS = 3
+"""How long probing holds after a line has switched."""
+
+_SWITCHED = "line_switched", "a line has just switched, and the grid's new state is being measured"
+_DEAD_VOLTAGE = 0.1
+# Each strike doubles a rest, up to 2⁸ rounds, and is forgiven after 20 rounds of probing.
+_MOST_STRIKES = 8
+_FORGIVENESS = 1 / 20
+# In `Control.unit`: one allowance of voltage. Beside smaller moves, a large breach is the loads' doing.
+_BOLD_MOVE = 0.003
+
+
+def usable_point(situation: Situation, roster: Roster, experience: Experience) -> OperatingPoint:
+    """The newest operating point, if there is one that a round could be planned on."""
+    network, point = situation.network, situation.point
+    if situation.switched:
+        experience.settling = SETTLING_ROUNDS
+        experience.forget_response()
+        roster.await_baseline(*_SWITCHED)
+    if all(bus.kind != "der" or situation.limits.at(bus.id).control == "fixed" for bus in network.buses):
+        raise Hold("no_der", 'no bus has kind "der" with voltage or power control')
+    if cause := missing_solver():
+        raise Hold("no_solver", cause)
+    if point is None:
+        raise Hold("no_data", "no sample has shown where the DERs are")
+    if experience.settling:
+        experience.settling -= 1
+        raise Hold(*_SWITCHED)
+    if point.suspect:
+        raise Hold("change_suspected", "the newest samples do not fit the estimate, and a line may have switched")
+    for node in np.flatnonzero(~(np.abs(point.v) >= _DEAD_VOLTAGE) | ~np.isfinite(point.i)):
+        raise Hold("infeasible", f'bus "{network.nodes[node][0]}" has no voltage, so its limits cannot be kept')
+    return point
+
+
+def hold_for_breaches(guard: Guard, controls: Controls, roster: Roster, experience: Experience) -> None:
+    """Let every DER go if probing may have added to a breach, and rest for longer each time that it likely has.
+
+    A DER that lets its voltage float has no safe baseline: any constant voltage makes it answer for the loads.
+    """
+    strained = [each for each in guard.breaches if each.quantity == "reactive power" and each.allowances > 1]
+    reach = roster.reach(controls)
+    holding = {each.bus for each, places in zip(controls.each, reach, strict=True) if places and each.kind == "v"}
+    if roster.quiet:
+        steady = [each.bus for each in controls.each if each.kind == "v" and roster.entries[each.name].steady > 1]
+        experience.excused = [each.place for each in strained] + steady
+    floating = next((each for each in strained if each.place in holding - set(experience.excused)), None)
+    if (breach := floating or guard.objection(reach)) and not roster.awaited:
+        roster.await_baseline("limit_exceeded", f"{breach}, and probing may have added to that")
+        moves = [np.ptp(places) / each.unit for each, places in zip(controls.each, reach, strict=True) if places]
+        if floating or (breach.allowances > 1 and max(moves) > _BOLD_MOVE):
+            experience.strikes = min(experience.strikes + 1, _MOST_STRIKES)
+            experience.resting = round(2**experience.strikes)
+            experience.forget_response()
+    elif not roster.quiet:
+        experience.strikes = max(experience.strikes - _FORGIVENESS, 0)
+    if experience.resting:
+        experience.resting -= 1
+        raise Hold(*roster.awaited or ("limit_exceeded", "probing rests, since it has lately broken a limit"))
+
+
+def hold_for_controllers(controls: Controls, roster: Roster, experience: Experience) -> None:
+    """Hold while a baseline is awaited, or if no DER can take part."""
+    for control in controls.each:
+        if not control.fixed and roster.entries[control.name].baseline is None:
+            roster.await_baseline("baseline", f'the DER at bus "{control.bus}" has not been seen under local control')
+    if not roster.awaited and roster.baseline_age > BASELINE_LIFE:
+        home = np.clip(roster.baseline(controls), controls.low, controls.high)
+        if (controls.fixed | (np.abs(experience.positions.ordered - home) <= controls.resolution)).all():
+            roster.await_baseline("baseline", "the DERs' own settings are being measured afresh")
+    if roster.awaited:
+        raise Hold(*roster.awaited)
+    if controls.fixed.all():
+        causes = (f'the DER at bus "{each.bus}" {cause}' for each in controls.each if (cause := roster.absence(each)))
+        raise Hold("der_not_following", "; ".join(causes))
+
+
+def hold_for_estimate(situation: Situation) -> None:
+    estimate, target = situation.estimate, situation.limits.target_error
+    if estimate.status == "inconsistent":
+        causes = "; ".join(problem.detail for problem in estimate.problems[:3])
+        raise Hold("inconsistent", f"the samples do not fit the declared feeder: {causes}")
+    if target is not None and estimate.expected_error is not None and estimate.expected_error <= target:
+        raise Hold("target_reached", f"the expected error, {estimate.expected_error:.2g}, is within the target")
