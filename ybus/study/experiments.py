@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from estimator.arrays import RealArray
 from ybus.study.runs import Run, Trace, carry_out
-from ybus.study.setups import DOE_TRUE_Y, ML, OLS, OTHER_LOADS, RLS1, SETUPS, VOLTAGE_NOISES
+from ybus.study.setups import DOE_TRUE_Y, ML, OLS, OTHER_LOADS, RLS1, SETUPS, SPREADS, VOLTAGE_NOISES
 
 # Curves and the sweep take many times the work of a table's entry, so they use only the first seeds.
 _SEEDS_IN_FIGURES = 3
@@ -34,6 +34,9 @@ class Study:
     def noisy(self, grid: str, method: str, voltage_noise: float) -> list[Run]:
         return [replace(run, voltage_noise=voltage_noise) for run in self.table(grid, method)[: self.figure_seeds]]
 
+    def tripped(self, grid: str, method: str, loads: str, after: int) -> list[Run]:
+        return [Run(grid, method, seed, trip=True, loads=loads, after_trip=after) for seed in range(self.seeds)]
+
     def runs(self) -> list[Run]:
         return list(dict.fromkeys(run for experiment in self._experiments() for run in experiment))
 
@@ -55,9 +58,9 @@ class Study:
         """m_F, m_max and m_R, indexed by seed, recorded sample and metric."""
         return np.array([trace.metrics for trace in self.traces(runs)])
 
-    def tripped_line(self, grid: str, method: str) -> tuple[RealArray, RealArray]:
-        """The tripped line's |ŷ| by seed and sample, and its true |y| by sample."""
-        setup, traces = SETUPS[grid], self.traces(self.in_time(grid, method, trip=True))
+    def tripped_line(self, grid: str, method: str, runs: list[Run] | None = None) -> tuple[RealArray, RealArray]:
+        """The tripped line's |ŷ| by seed and sample, and its true |y| by sample, in `runs` or else in time."""
+        setup, traces = SETUPS[grid], self.traces(runs or self.in_time(grid, method, trip=True))
         a, b = (setup.grid.bus_nodes(end)[0] for end in setup.trip)
         return np.abs([trace.estimates[:, a, b] for trace in traces]), np.abs(traces[0].truths[:, a, b])
 
@@ -69,6 +72,8 @@ class Study:
             yield self.in_time(grid, DOE_TRUE_Y)
             yield from (self.table(grid, method) for method in setup.methods)
             yield from (self.table(grid, method, loads) for method in (OLS, RLS1) for loads in OTHER_LOADS)
+            for method, after in setup.published_trip:
+                yield from (self.tripped(grid, method, loads, after) for loads in SPREADS)
 
 
 def _use_one_thread() -> None:

@@ -23,7 +23,8 @@ Steps = Iterator[tuple[Samples, Callable[[], ComplexArray]]]
 
 @dataclass(frozen=True)
 class Run:
-    """`in_time` records every sample of a run of twice the table's length. Otherwise only the table's is recorded."""
+    """`in_time` records every sample of a run of twice the table's length. Otherwise only the table's is recorded,
+    and the one that comes `after_trip` samples later."""
 
     grid: str
     method: str
@@ -32,6 +33,7 @@ class Run:
     trip: bool = False
     voltage_noise: float = 0.0
     loads: str | None = None
+    after_trip: int = 0
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,10 @@ def carry_out(run: Run) -> Trace:
         return Trace(fitted[None], simulation.admittance[None], np.abs(samples.true_v[-1:]))
 
     steps = _ours(run.method, simulation) if run.method in (ML, ML_DOE) else _published(run.method, simulation)
-    recorded = []
-    for count in range(1, setup.samples * (2 if run.in_time else 1) + 1):
+    recorded, last = [], setup.samples + (setup.samples if run.in_time else run.after_trip)
+    for count in range(1, last + 1):
         sample, estimate = next(steps)
-        if run.in_time or count == setup.samples:
+        if run.in_time or count in (setup.samples, last):
             recorded.append((estimate(), simulation.admittance, np.abs(sample.true_v[0])))
         if run.trip and count == setup.samples:
             simulation.open(*setup.trip)
@@ -75,9 +77,13 @@ def carry_out(run: Run) -> Trace:
 
 def _ours(method: str, simulation: Simulation) -> Steps:
     """Method ml as the service runs it. Unlike the paper's methods, it is told which pairs of buses may be joined."""
-    loop = Loop(simulation, probing=method == ML_DOE, method="ml")
+    loop = Loop(simulation, probing=method == ML_DOE, amend=_with_ideal_controllers, method="ml")
     while True:
         yield loop.step(), lambda: loop.estimator.estimate().admittance
+
+
+def _with_ideal_controllers(_: Loop, situation: Situation) -> Situation:
+    return replace(situation, ideal_controllers=True)
 
 
 def _published(method: str, simulation: Simulation) -> Steps:
@@ -97,5 +103,6 @@ def _published(method: str, simulation: Simulation) -> Steps:
             estimate = Estimate(admittance, "learning", problems=(), expected_error=0.0, lines=())
             point = OperatingPoint(float(sample.t[0]), sample.v[0], sample.i[0], inferred=(), suspect=False)
             gain = LeastSquaresGain(compact.voltage_factor(), directions, FORGETTING)
-            plan = follow(simulation, Situation(network, "rls", limits, estimate, point, gain, simulation.count, plan))
+            situation = Situation(network, "rls", limits, estimate, point, gain, simulation.count, plan)
+            plan = follow(simulation, replace(situation, ideal_controllers=True))
         yield sample, recursion.admittance

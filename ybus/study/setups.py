@@ -18,6 +18,9 @@ OTHER_LOADS: dict[str, Loads] = {
 }
 """The paper omits how much its loads vary. These show what that does to its figures."""
 
+SPREADS = ("Gaussian, 10%", "Gaussian, 20%", "Gaussian, 40%")
+"""The loads under which the speed after a trip is measured."""
+
 
 @dataclass(frozen=True)
 class Setup:

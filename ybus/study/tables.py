@@ -9,9 +9,12 @@ import numpy as np
 
 from estimator.arrays import RealArray
 from ybus.study.experiments import Study
-from ybus.study.setups import DOE, DOE_TRUE_Y, ML, OLS, OTHER_LOADS, RLS1, SETUPS, VOLTAGE_NOISES
+from ybus.study.setups import DOE, DOE_TRUE_Y, ML, OLS, OTHER_LOADS, RLS1, SETUPS, SPREADS, VOLTAGE_NOISES
 
 _SAMPLES_AFTER_TRIP = (2, 7)
+# A published figure is one draw, so the question is whether it lies within the range of nine seeds in ten.
+_WIDE_TAIL = 0.05
+_TAIL_NAMES = {0.25: ("lower_quartile", "upper_quartile"), _WIDE_TAIL: ("percentile_5", "percentile_95")}
 
 
 def _plain(value: float) -> str:
@@ -24,20 +27,21 @@ def _percent(value: float) -> str:
 
 @dataclass(frozen=True)
 class Cell:
-    """One quantity over the seeds. It is shown as its median, with the quartiles as its spread."""
+    """One quantity over the seeds. It is shown as its median, with a range that leaves out each `tail`."""
 
     row: tuple[str, ...]
     column: str
     values: RealArray
     published: float | None = None
     style: Callable[[float], str] = _percent
+    tail: float = 0.25
 
     @property
-    def quartiles(self) -> list[float]:
-        return [float(value) for value in np.quantile(self.values, [0.25, 0.5, 0.75])]
+    def quantiles(self) -> list[float]:
+        return [float(value) for value in np.quantile(self.values, [self.tail, 0.5, 1 - self.tail])]
 
     def __str__(self) -> str:
-        low, median, high = map(self.style, self.quartiles)
+        low, median, high = map(self.style, self.quantiles)
         return f"{median} ({low} to {high})"
 
 
@@ -70,10 +74,11 @@ class Table:
         with (directory / f"{self.name}.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             keys = [heading.lower().replace(" ", "_") for heading in self.headings]
-            writer.writerow([*keys, "quantity", "lower_quartile", "median", "upper_quartile", "seeds", "published"])
+            lower, upper = _TAIL_NAMES[self.cells[0].tail]
+            writer.writerow([*keys, "quantity", lower, "median", upper, "seeds", "published"])
             for cell in self.cells:
                 scale = 100 if cell.style is _percent else 1
-                numbers = [f"{scale * value:.6g}" for value in cell.quartiles]
+                numbers = [f"{scale * value:.6g}" for value in cell.quantiles]
                 published = "" if cell.published is None else f"{scale * cell.published:.6g}"
                 writer.writerow([*cell.row, cell.column, *numbers, len(cell.values), published])
 
@@ -81,12 +86,14 @@ class Table:
 def tables(study: Study) -> list[Table]:
     """The paper's own table comes first."""
     many, few = (f"median and quartiles of {count} seeds" for count in (study.seeds, study.figure_seeds))
+    wide, speed_headings = f"median and 5 to 95 % of {study.seeds} seeds", ("Grid", "Method", "Samples after", "Loads")
     return [
         Table("errors", f"Errors after 50 samples (T) or 100 (D), {many}", ("Grid", "Method"), [*_errors(study)]),
         Table("loads", f"m_R in % under other loads, {many}", ("Grid", "Loads"), [*_loads(study)]),
         Table("trip", f"The tripped line's admittance, per unit, {few}", ("Grid", "Method"), [*_trip(study)]),
         Table("voltage-noise", f"m_R in % with noise on voltages, {few}", ("Grid", "Sigma"), [*_noise(study)]),
         Table("true-admittance", f"m_R in %, designing on Ŷ or on Y, {few}", ("Grid", "Samples"), [*_true_y(study)]),
+        Table("speed", f"Speed after the trip against the loads' spread, {wide}", speed_headings, [*_speed(study)]),
     ]
 
 
@@ -115,6 +122,16 @@ def _trip(study: Study) -> Iterator[Cell]:
                     setup.published_trip.get((method, after)),
                 )
                 yield Cell((grid, method), column, estimates[:, setup.samples + after - 1], published, _two_decimals)
+
+
+def _speed(study: Study) -> Iterator[Cell]:
+    for grid, setup in SETUPS.items():
+        for (method, after), published in setup.published_trip.items():
+            for loads in SPREADS:
+                runs, row = study.tripped(grid, method, loads, after), (grid, method, str(after), loads)
+                errors, (estimates, _) = study.metrics(runs)[:, 0, 2], study.tripped_line(grid, method, runs)
+                yield Cell(row, "m_R before, in %", errors, setup.published[method][2], _percent, _WIDE_TAIL)
+                yield Cell(row, "Tripped line", estimates[:, 1], published, _two_decimals, _WIDE_TAIL)
 
 
 def _two_decimals(value: float) -> str:

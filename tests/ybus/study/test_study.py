@@ -47,7 +47,7 @@ def test_the_command_writes_every_table_and_figure(tmp_path, monkeypatch):
     result = CliRunner().invoke(build_app(), ["study", "--out", str(tmp_path / "new"), "--seeds", "1"])
     assert result.exit_code == 0, result.exception
     written = {kind: sorted(tmp_path.glob(f"new/*.{kind}")) for kind in ("csv", "md", "png")}
-    assert [len(files) for files in written.values()] == [5, 5, 7]
+    assert [len(files) for files in written.values()] == [6, 6, 7]
     assert all(imread(figure).std() > 0.05 for figure in written["png"])
     assert (tmp_path / "new/errors.md").read_text(encoding="utf-8") in result.stdout
     with (tmp_path / "new/errors.csv").open(encoding="utf-8") as file:
@@ -56,6 +56,10 @@ def test_the_command_writes_every_table_and_figure(tmp_path, monkeypatch):
     row = rows["T", RLS1, "m_R in %"]
     assert float(row["median"]) == pytest.approx(100 * traces[Run("T", RLS1, 0)].metrics[0, 2], rel=1e-5)
     assert row["published"] == "0.097"
+    with (tmp_path / "new/speed.csv").open(encoding="utf-8") as file:
+        _, row, *_ = csv.DictReader(file)
+    after_seven = abs(traces[Run("T", RLS1, 0, in_time=True, trip=True)].estimates[56, 1, 5])
+    assert (float(row["percentile_5"]), row["published"]) == (pytest.approx(after_seven, rel=1e-5), "2.55")
 
 
 def test_runs_in_another_process_give_what_they_give_in_this_one(monkeypatch):
