@@ -139,7 +139,8 @@ def setpoints_text(reply: Setpoints) -> str:
         return heading + (f": {printable(detail)}" if detail else "")
     columns = _SI_SETPOINT if hasattr(reply.setpoints[0], "p_mw") else _PER_UNIT_SETPOINT
     rows = ((each.bus, *(f"{getattr(each, name):.4f}" for name in columns)) for each in reply.setpoints)
-    return heading + "\n" + table(("bus", *columns.values()), rows, text_columns=1)
+    absent = (printable(f'"{der["bus"]}" {der["detail"]}') for der in getattr(reply, "ders", ()) if der["detail"])
+    return "\n".join([heading, table(("bus", *columns.values()), rows, text_columns=1), *absent])
 
 
 def what_happened(event: Event) -> str:

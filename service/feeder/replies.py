@@ -389,6 +389,21 @@ class Setpoint(_Message):
     v_volts: float | None = Field(None, description="For an `si` feeder: line to neutral.")
     p_mw: float | None = None
     q_mvar: float | None = None
+    dv: float | None = Field(None, description="If it controls `v`: the change from its baseline, per unit.")
+    dp: float | None = None
+    dq: float | None = None
+
+
+class DerState(_Message):
+    """A DER's controller. The mappings hold `v`, `p` or `q`, per unit, for each quantity that it controls."""
+
+    bus: str
+    state: Literal["learning", "following", "left_out", "fixed"]
+    detail: str | None = Field(description="Why it is left out.")
+    delay: int | None = Field(description="How many rounds late it acts.")
+    offset: dict[str, float] = Field(description="How far its meter reads above a setpoint that it has met.")
+    measured: dict[str, float] = Field(description="What its meter read in this round.")
+    tolerance: dict[str, float] = Field(description="The least change that can be told from noise.")
 
 
 class Setpoints(_Message):
@@ -403,7 +418,42 @@ class Setpoints(_Message):
     round: int | None = Field(description="⌊t / period⌋ of the newest sample.")
     t: float | None
     valid_for: float = Field(description="Wall-clock seconds after which a controller returns to local control.")
-    setpoints: list[Setpoint] = Field(description="One for each DER, or none on `hold`.")
+    setpoints: list[Setpoint] = Field(description="One for each DER that takes part, or none on `hold`.")
+    ders: list[DerState] = Field([], description="Empty in a hold that the planner did not make.")
+
+
+class Identity(_Message):
+    by: str = Field(description="The token's name, or `local` where the service has no tokens.")
+    address: str | None = Field(description="Where the request came from.")
+
+
+class Fetch(Identity):
+    at: float = Field(description="Wall-clock seconds since 1970.")
+
+
+class Pause(Fetch):
+    action: Literal["pause", "resume"]
+    round: int | None
+
+
+class LoggedSetpoint(Setpoint):
+    measured: dict[str, float] | None = Field(description="What the DER's meter read once its delay had passed.")
+    followed: bool | None = Field(description="Null until that is known, or if the change is too small to be seen.")
+
+
+class LoggedRound(Setpoints):
+    at: float = Field(description="When it was published, in wall-clock seconds since 1970.")
+    setpoints: list[LoggedSetpoint]  # type: ignore[assignment]
+    fetched_by: list[Fetch] = Field(description="Each caller's first fetch.")
+
+
+class SetpointLog(_Message):
+    model_config = _example(
+        rounds=[], pauses=[{"action": "pause", "round": int(_T), "at": _T, "by": "ana", "address": "192.0.2.7"}]
+    )
+
+    rounds: list[LoggedRound] = Field(description="Oldest first. A round that was withdrawn is listed again as a hold.")
+    pauses: list[Pause]
 
 
 class Vector(_Message):

@@ -97,8 +97,10 @@ def setpoints_reply(definition: FeederDefinition, plan: "Plan", round: int | Non
         if si := definition.si:
             entry["v_volts"] = entry["v"] * si.volts(setpoint.bus)
             entry |= {"p_mw": entry["p"] * si.megawatts, "q_mvar": entry["q"] * si.megawatts}
-        setpoints.append(entry)
-    return hold_reply(definition, plan.reason, plan.detail, round, t) | {"status": plan.status, "setpoints": setpoints}
+        changes = {"dv": setpoint.dv, "dp": setpoint.dp, "dq": setpoint.dq}
+        setpoints.append(entry | {name: change for name, change in changes.items() if change is not None})
+    planned = {"status": plan.status, "setpoints": setpoints, "ders": [asdict(der) for der in plan.ders]}
+    return hold_reply(definition, plan.reason, plan.detail, round, t) | planned
 
 
 def hold_reply(
@@ -106,7 +108,7 @@ def hold_reply(
 ) -> Reply:
     # A controller that cannot reach the service lets go when the service would have told it to for lack of data.
     timing = {"round": round, "t": t, "valid_for": definition.design.stale_after}
-    return {"status": "hold", "reason": reason, "detail": detail, **timing, "setpoints": []}
+    return {"status": "hold", "reason": reason, "detail": detail, **timing, "setpoints": [], "ders": []}
 
 
 def _element(definition: FeederDefinition, line_id: str | None, start: str, end: str) -> Reply:

@@ -6,6 +6,7 @@ state            the checkpoint, if there is one yet
 log              the bodies of the entries that the checkpoint does not cover, end to end
 events.jsonl     one event a line
 history.json     the expected error over time, if there is any
+setpoints.json   the log of setpoints, which the first release did not keep
 
 `records.py` lists the members that follow these.
 """
@@ -24,6 +25,7 @@ from service.feeder.definition import FeederDefinition, parse_definition
 from service.feeder.pipeline import Pipeline
 from service.limits import MIB
 from service.store.layout import BACKUP_FORMAT, Entry, EntryKind
+from service.store.probing_log import Entries
 from service.store.records import Records
 
 # The largest value that Redis holds by default.
@@ -40,6 +42,7 @@ class Snapshot:
     events: list[bytes]
     log: list[Entry]
     records: Records = field(default_factory=Records)
+    probing_log: Entries | None = None
 
 
 class _Version(BaseModel):
@@ -74,6 +77,7 @@ def pack(snapshot: Snapshot) -> bytes:
         "log": b"".join(entry.body for entry in snapshot.log),
         "events.jsonl": b"\n".join(snapshot.events),
         "history.json": snapshot.history,
+        "setpoints.json": snapshot.probing_log.encode() if snapshot.probing_log else None,
         **snapshot.records.members(),
     }
     buffer = io.BytesIO()
@@ -125,5 +129,6 @@ def unpack(content: bytes) -> tuple[Snapshot, FeederDefinition]:
     elif not log or log[0].kind != "create":
         raise Invalid("bad_backup", "the backup lacks state")
     records = Records.from_members(members)
-    snapshot = Snapshot(document, manifest.paused, manifest.last_event, state, history, events, log, records)
+    rounds = Entries.from_backup(members["setpoints.json"]) if "setpoints.json" in members else None
+    snapshot = Snapshot(document, manifest.paused, manifest.last_event, state, history, events, log, records, rounds)
     return snapshot, parse_definition(document)

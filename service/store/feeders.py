@@ -13,11 +13,13 @@ import orjson
 
 from service.errors import Conflict, NotFound, ServiceError, UnreadableState
 from service.feeder.definition import FeederDefinition, parse_definition
+from service.feeder.replies import Identity
 from service.limits import MIB
 from service.settings import Settings
 from service.store.archive import Snapshot
 from service.store.connection import Argument, AsyncConnection, KeysDamaged, RedisAway
 from service.store.layout import FLEET_KEYS, FORMAT, WEBHOOK_KEY, Entry, Keys, Lane, Stage, joined, lane_for
+from service.store.probing_log import ProbingLog
 from service.store.records import Records
 
 # Under the minute after which clients and proxies commonly give up.
@@ -99,6 +101,7 @@ class FeederStore:
         self._definitions: dict[str, Declared] = {}
         self._waiting = 0
         self.closing = False
+        self.probing_log = ProbingLog(self._run)
 
     async def close(self) -> None:
         await self._redis.close()
@@ -248,8 +251,8 @@ class FeederStore:
             raise BacklogFull(feeder_id, limit)
         return bool(outcome == b"stored")
 
-    async def set_paused(self, feeder_id: str, paused: bool) -> None:
-        await self._run("pause", feeder_id, int(paused), durable=True)
+    async def set_paused(self, feeder_id: str, paused: bool, caller: Identity) -> None:
+        await self._run("pause", feeder_id, int(paused), caller.model_dump_json(), durable=True)
 
     @contextmanager
     def _waiter(self) -> Iterator[None]:
@@ -310,7 +313,10 @@ class FeederStore:
         state = joined(state)
         encoded = [fields[1] for _, fields in events]
         records = Records.from_redis(*kept)
-        return Snapshot(definition, paused == b"1", int(last_event or 0), state, history, encoded, entries, records)
+        rounds = await self.probing_log.read(feeder_id)
+        return Snapshot(
+            definition, paused == b"1", int(last_event or 0), state, history, encoded, entries, records, rounds
+        )
 
     async def restore(self, feeder_id: str, snapshot: Snapshot, definition: FeederDefinition, *, replace: bool) -> None:
         nodes, digest = node_count(definition), await asyncio.to_thread(_digest, snapshot)
@@ -327,6 +333,8 @@ class FeederStore:
             arguments += [entry.kind, entry.body, entry.samples]
         if not await self._run("restore", feeder_id, *arguments, durable=True):
             raise Conflict("feeder_exists", f'feeder "{feeder_id}" exists; to overwrite it, ask to replace it')
+        if snapshot.probing_log:
+            await self.probing_log.restore(feeder_id, snapshot.probing_log)
         await self._fleet("register", feeder_id, lane_for(nodes), durable=True)
         await self._settle(feeder_id, digest)
 

@@ -10,6 +10,7 @@ A feeder's keys share one hash tag, so that a script can reach them all on a clu
     progress  stream  one entry, replaced by every commit, on which fresh reads wait
     spare     hash    the checkpoint before that, whose changed pieces the next one overwrites
     handling  hash    each event's acknowledgement by its id, and the last id that the webhook took
+    probing   hash    the rounds of setpoints that were published, and the pauses; see `probing_log.py`
 
 In `meta`, `head` is the position of the last entry, `tail` that of the last one that changes anything, and each
 `Stage` names the position up to which that stage is done: `taken` into the counters and events, `stored` in the
@@ -52,7 +53,7 @@ class Keys(tuple[str, ...]):
     """A feeder's keys, in the order in which the scripts unpack them."""
 
     def __new__(cls, feeder_id: str) -> "Keys":
-        names = ("meta", "log", "state", "results", "events", "progress", "spare", "handling")
+        names = ("meta", "log", "state", "results", "events", "progress", "spare", "handling", "probing")
         # The last holds a checkpoint only within the script that swaps the two.
         return super().__new__(cls, (f"ybus:{{{feeder_id}}}:{name}" for name in (*names, "draft")))
 

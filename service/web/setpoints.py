@@ -1,25 +1,37 @@
 """Setpoints out. The worker stores each round's numbers; the holds that depend on the wall clock are decided here."""
 
+import asyncio
 from contextlib import suppress
+from typing import Annotated
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from service.errors import UnreadableState
 from service.feeder.definition import FeederDefinition
-from service.feeder.replies import Setpoints
+from service.feeder.replies import Identity, SetpointLog, Setpoints
 from service.feeder.reporting import hold_reply
 from service.limits import MAX_NODES
+from service.store.connection import RedisAway
 from service.store.failures import CannotPersist, DiskFull, NotReplicated
 from service.store.feeders import FeederStore, Unavailable, View
 from service.web.bodies import Fresh, json_response
-from service.web.guard import FeederId, ToPause, ToPoll, audit
+from service.web.guard import FeederId, ToPause, ToPoll, ToRead, audit, caller_of, permitted
 from service.web.problems import as_refusal
 from service.web.schemas import Probing
+from service.web.setpoint_log import setpoint_log
 
 router = APIRouter(tags=["setpoints"])
 
 RESUME_PATIENCE = 5.0
 _FIELDS = ("revision", "paused", "arrived", "clock", "setpoints", "setpoints_at")
+
+Observe = Annotated[bool, Query(description="Only look, and do not count in the log as a fetch. For operators.")]
+After = Annotated[int | None, Query(ge=-(2**53), le=2**53, description="Only the rounds after this one.")]
+Last = Annotated[int | None, Query(ge=1, le=2**31, description="Only the newest so many.")]
+
+
+def _identity(request: Request) -> Identity:
+    return Identity(by=caller_of(request).name, address=request.client.host if request.client else None)
 
 
 def _hold(view: View, definition: FeederDefinition) -> tuple[str, str] | None:
@@ -55,8 +67,12 @@ async def _unwritable(store: FeederStore, feeder_id: str) -> tuple[str, str] | N
 
 
 @router.get("/{feeder_id}/setpoints", response_model=Setpoints)
-async def read_setpoints(feeder_id: FeederId, store: ToPoll, fresh: Fresh = False) -> Response:
+async def read_setpoints(
+    feeder_id: FeederId, request: Request, store: ToPoll, fresh: Fresh = False, observe: Observe = False
+) -> Response:
     """This round's setpoint for each DER, or a hold with its reason. All who poll within a round get the same."""
+    if observe:
+        permitted(request, "read")
     behind, unwritable = None, await _unwritable(store, feeder_id)
     if fresh and not unwritable:
         try:
@@ -70,13 +86,26 @@ async def read_setpoints(feeder_id: FeederId, store: ToPoll, fresh: Fresh = Fals
     if hold := unwritable or _hold(view, definition) or behind:
         clock = view.document("clock")
         return json_response(hold_reply(definition, *hold, clock.get("round"), clock.get("t")))
-    return json_response(view.meta["setpoints"])
+    reply = view.meta["setpoints"] or b""
+    if not observe:
+        in_force_for = definition.design.stale_after if view.document("setpoints")["setpoints"] else 0
+        # A controller must get its answer even while Redis takes no writes.
+        with suppress(RedisAway):
+            await store.probing_log.note_fetch(feeder_id, reply, _identity(request), in_force_for)
+    return json_response(reply)
+
+
+@router.get("/{feeder_id}/setpoints/log", response_model=SetpointLog)
+async def read_setpoint_log(feeder_id: FeederId, store: ToRead, after: After = None, last: Last = None) -> Response:
+    """The rounds that were published, who fetched each and what the DERs then did; and who paused and resumed."""
+    entries = await store.probing_log.read(feeder_id, after, last)
+    return json_response(await asyncio.to_thread(setpoint_log, entries, after))
 
 
 @router.post("/{feeder_id}/setpoints/pause", response_model=Probing)
 async def pause_probing(feeder_id: FeederId, request: Request, store: ToPause) -> Response:
     """Hold setpoints from this moment, on every replica, until probing is resumed. Learning goes on."""
-    await store.set_paused(feeder_id, True)
+    await store.set_paused(feeder_id, True, _identity(request))
     audit(request, "probing paused")
     return json_response({"paused": True})
 
@@ -84,7 +113,7 @@ async def pause_probing(feeder_id: FeederId, request: Request, store: ToPause) -
 @router.post("/{feeder_id}/setpoints/resume", response_model=Probing)
 async def resume_probing(feeder_id: FeederId, request: Request, store: ToPause) -> Response:
     """Let probing go on."""
-    await store.set_paused(feeder_id, False)
+    await store.set_paused(feeder_id, False, _identity(request))
     audit(request, "probing resumed")
     # Whoever resumes will look next, and should find the round solved.
     with suppress(Unavailable, UnreadableState):

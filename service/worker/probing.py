@@ -7,6 +7,7 @@ from typing import Any
 import orjson
 
 from estimator.design import Plan, Situation
+from estimator.design.plan import UNRECORDED
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 from service.feeder.reporting import setpoints_reply
@@ -18,7 +19,6 @@ PAUSED = Plan("hold", "paused", "an operator has paused probing")
 SWITCHED = Plan("hold", "line_switched", "the network has just changed")
 INCONSISTENT = Plan("hold", "inconsistent", "the samples do not fit the model; see the topology's problems")
 REDEFINED = Plan("hold", "pending", "the definition has changed, and the round is being solved again")
-_NETWORK_EVENTS = ("line_", "change_")
 
 
 class Probing:
@@ -29,7 +29,8 @@ class Probing:
         self.paused = bool(checkpoint.number("paused"))
         self._round: int | None = stored.get("round")
         self._switched: bool = stored.get("switched", False)
-        self._previous = Plan.from_dict(stored["plan"]) if stored.get("plan") else None
+        inherited = UNRECORDED if checkpoint.number("unrecorded_setpoints") else None
+        self._previous = Plan.from_dict(stored["plan"]) if stored.get("plan") else inherited
         self._status = ""
         self.changes: dict[str, Argument] = {}
         # Counts the times that the grounds of a plan fell away, so that a solve under way can be told to be void.
@@ -62,7 +63,7 @@ class Probing:
 
     def notice(self, pipeline: Pipeline, events: list[Mapping[str, Any]]) -> None:
         """Setpoints planned for the network as it was are withdrawn in the commit that reports its change."""
-        if any(event["kind"].startswith(_NETWORK_EVENTS) for event in events):
+        if any(not event["kind"].startswith("meter_") for event in events):
             self._switched = True
             self.withdraw(pipeline, SWITCHED)
 

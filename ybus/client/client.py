@@ -175,6 +175,11 @@ class Client:
             wake = min(asked + interval, expiry) if setpoints else asked + interval
             time.sleep(max(0.0, wake - time.monotonic()))
 
+    def setpoint_log(self, feeder: str, *, after: int | None = None) -> dict[str, Any]:
+        """The `rounds` that were published after the round `after`, with what came of them, and the `pauses`."""
+        params = {} if after is None else {"after": after}
+        return self._document("GET", feeder_path(feeder, "/setpoints/log"), params=params)
+
     def pause(self, feeder: str) -> None:
         """Stop probing: setpoints hold until `resume`."""
         self._request("POST", feeder_path(feeder, "/setpoints/pause"))

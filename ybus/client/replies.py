@@ -237,6 +237,9 @@ class Setpoint(Reply):
     v: float
     p: float
     q: float
+    dv: float | None = None
+    dp: float | None = None
+    dq: float | None = None
 
 
 class Setpoints(Reply):

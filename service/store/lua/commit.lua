@@ -39,7 +39,12 @@ local function swap_checkpoints()
 end
 
 if position ~= '' then swap_checkpoints() end
-each_pair(set)
+each_pair(function(field, value)
+  if field == 'setpoints' and value ~= redis.call('HGET', meta, field) then
+    ring_add('round', '"reply":' .. value .. ',"fetched":[]')
+  end
+  set(field, value)
+end)
 each_pair(function(name, body) redis.call('HSET', results, name, body) end)
 each_pair(function(id, body) record_event(tonumber(id), body, keep_events) end)
 set('lease_until', whole(now() + duration))

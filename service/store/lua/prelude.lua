@@ -1,5 +1,5 @@
 -- Precedes every script of a feeder. `layout.py` says what the keys and fields hold.
-local meta, log, state, results, events, progress, spare, handling = unpack(KEYS)
+local meta, log, state, results, events, progress, spare, handling, probing = unpack(KEYS)
 local aside = KEYS[#KEYS]
 
 -- Lua would print a large number with an exponent.
@@ -67,10 +67,38 @@ local function record_event(id, body, keep)
   end
 end
 
+-- The rings of the probing log are of the kinds 'round' and 'pause'. `probing_log.py` describes them.
+local function ring_ends(kind)
+  local ends = redis.call('HMGET', probing, kind .. ':first', kind .. ':last')
+  return tonumber(ends[1] or '1'), tonumber(ends[2] or '0')
+end
+
+local function ring_entry(kind, index) return redis.call('HGET', probing, kind .. ':' .. whole(index)) end
+
+-- An hour of rounds at one a second, or 8 MiB of them where there are many DERs.
+local function ring_room(kind, entry) return math.min(kind == 'round' and 3600 or 1000, 2 ^ 23 / #entry + 1) end
+
+local function ring_add(kind, fields)
+  local entry, first, last = '{"at":' .. whole(now()) .. ',' .. fields .. '}', ring_ends(kind)
+  last = last + 1
+  while last - first + 1 > ring_room(kind, entry) do
+    redis.call('HDEL', probing, kind .. ':' .. whole(first))
+    first = first + 1
+  end
+  redis.call('HSET', probing, kind .. ':' .. whole(last), entry, kind .. ':first', whole(first), kind .. ':last',
+    whole(last))
+end
+
 -- Positions start from the clock, so that whoever waits on the log of an earlier feeder of this name is woken.
 local function start_afresh(format, definition, revision, lane, nodes)
   local origin = whole(math.max(microseconds(), number('head') + 1))
-  redis.call('DEL', unpack(KEYS))
+  -- The probing log stays, and so do the setpoints that controllers have fetched, which the new planner must wait out.
+  for _, key in ipairs(KEYS) do
+    if key ~= probing then redis.call('DEL', key) end
+  end
+  if tonumber(redis.call('HGET', probing, 'in_force_until') or '0') > now() then
+    redis.call('HSET', meta, 'unrecorded_setpoints', 1)
+  end
   redis.call('HSET', meta, 'format', format, 'definition', definition, 'revision', revision, 'lane', lane,
     'nodes', nodes, 'head', origin, 'taken', origin, 'stored', origin, 'published', origin, 'planned', origin,
     'published_samples', 0, 'stored_samples', 0, 'stored_bytes', 0)

@@ -27,6 +27,7 @@ WHO_MAY = {
     ("PUT", f"{FEEDER}/backup"): ADMINISTRATOR,
     ("POST", f"{FEEDER}/samples"): GATEWAY,
     ("GET", f"{FEEDER}/setpoints"): CONTROLLER | OPERATOR,
+    ("GET", f"{FEEDER}/setpoints/log"): OPERATOR,
     ("POST", f"{FEEDER}/setpoints/pause"): OPERATOR,
     ("POST", f"{FEEDER}/setpoints/resume"): OPERATOR,
     **{

@@ -162,6 +162,7 @@ def test_a_controller_lets_go_on_a_pause_and_when_its_setpoints_expire(client, f
         client.pause(feeder)
         assert next(orders) == []
         client.resume(feeder)
+        assert [each["action"] for each in client.setpoint_log(feeder, after=-1)["pauses"]] == ["pause", "resume"]
         eventually(next_after_a_sample)
         relay.down = True
         assert eventually(lambda: next(orders) == [])

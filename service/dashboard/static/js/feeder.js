@@ -11,6 +11,7 @@ import { Meters, Problems } from "./health.js";
 import { HeatMap } from "./heatmap.js";
 import { Lines } from "./lines.js";
 import { Banner, Blank, Status, html, useRemembered } from "./parts.js";
+import { ProbingLog } from "./probing.js";
 import { Setpoints } from "./setpoints.js";
 import { Trend } from "./trend.js";
 
@@ -44,7 +45,7 @@ export function Feeder({ summary, lost }) {
   const { data: topology, error } = use("/topology", 0.5);
   const { data: counters } = use("/counters", 1);
   const { data: meters } = use("/meters", Math.max(2, summary.nodes / METERS_A_SECOND));
-  const { data: setpoints } = use("/setpoints", 1);
+  const { data: setpoints } = use("/setpoints?observe=true", 1);
   const { data: history } = use("/history", 2);
   const { data: admittance } = use("/admittance", Math.max(1, summary.nodes ** 2 / ENTRIES_A_SECOND));
   const [selected, select] = useState(null);
@@ -133,6 +134,7 @@ export function Feeder({ summary, lost }) {
         paused=${summary.paused}
         onRefusal=${setRefusal}
       />
+      <${ProbingLog} id=${id} definition=${definition} />
       <${Lines} ...${shared} />
       <${Meters} ...${shared} />
       <${Accuracy} reply=${meters} />
