@@ -275,7 +275,7 @@ class FeederDefinition(Declared):
     wait: float = Field(
         default=10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share."
     )
-    design: DesignDefinition = DesignDefinition()
+    design: DesignDefinition = Field(default_factory=DesignDefinition)
 
     @model_validator(mode="after")
     def _describes_a_network(self) -> Self:

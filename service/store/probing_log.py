@@ -32,14 +32,10 @@ class _Round(_Timed):
     fetched: list[_Fetch]
 
 
-class _Clock(BaseModel):
-    round: int | None = None
-
-
 class _Pause(_Timed):
     paused: bool
     caller: Identity
-    clock: _Clock
+    round: int | None
 
 
 class _Backup(BaseModel):

@@ -48,7 +48,7 @@ def _outcome(setpoint: Reply, round: int, later: list[tuple[int | None, dict[str
 
 def _pauses(entries: Entries, after: int | None) -> Iterator[Reply]:
     for entry in map(orjson.loads, entries.pauses):
-        round, caller = entry["clock"].get("round"), entry["caller"]
+        round, caller = entry["round"], entry["caller"]
         # One that was made during the round `after` may be news to a reader who has seen that round.
         if after is None or (round is not None and round >= after):
             action = "pause" if entry["paused"] else "resume"
