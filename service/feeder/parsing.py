@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 from service.errors import Malformed, TooLarge
-from service.limits import MAX_JSON_CONTAINERS, MAX_NESTING, MIB
+from service.limits import MAX_DEFINITION_CONTAINERS, MAX_JSON_CONTAINERS, MAX_NESTING, MIB
 
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -30,8 +30,7 @@ def check_nesting(body: bytes) -> None:
 
 def parse_quickly(body: bytes) -> Any:
     """For samples. NaN and Infinity are let through, so that they cost one sample and not the batch."""
-    if len(body) > MAX_JSON_CONTAINERS and body.count(b"[") + body.count(b"{") > MAX_JSON_CONTAINERS:
-        raise TooLarge(f"the JSON has more than {MAX_JSON_CONTAINERS:,} arrays and objects; send smaller batches")
+    _check_containers(body, MAX_JSON_CONTAINERS, "send smaller batches")
     try:
         return orjson.loads(body)
     except orjson.JSONDecodeError:
@@ -40,6 +39,7 @@ def parse_quickly(body: bytes) -> Any:
 
 def parse_strictly(body: bytes) -> Any:
     """For definitions, where a field given twice would hide one of its values."""
+    _check_containers(body, MAX_DEFINITION_CONTAINERS, "no definition within the limits needs so many")
     return _parse(body, object_pairs_hook=_without_repeats)
 
 
@@ -55,6 +55,11 @@ def moment(t: float) -> str:
         return datetime.fromtimestamp(t, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
     except (OverflowError, ValueError, OSError):
         return f"t = {t:g}"
+
+
+def _check_containers(body: bytes, most: int, remedy: str) -> None:
+    if len(body) > most and body.count(b"[") + body.count(b"{") > most:
+        raise TooLarge(f"the JSON has more than {most:,} arrays and objects; {remedy}")
 
 
 def _parse(body: bytes, **options: Any) -> Any:

@@ -11,7 +11,6 @@ import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
 from estimator.network import Capacitor, Line, Network, Transformer
-from estimator.network.primitives import primitive
 from estimator.results import (
     EquipmentState,
     Estimate,
@@ -125,6 +124,8 @@ def _element(definition: FeederDefinition, line_id: str | None, start: str, end:
 
 def _operation(change: Event) -> Reply:
     reply: Reply = {"dead_buses": list(change.dead_buses)} if change.dead_buses else {}
+    if change.detail is not None:
+        reply["detail"] = change.detail
     if change.steps is not None:
         reply["steps"] = int(change.steps)
     if change.on is not None:
@@ -163,10 +164,11 @@ def _kind(network: Network, element_id: str) -> ElementKind:
 
 
 def _recorded_impedance(network: Network, element_id: str) -> ComplexArray | None:
-    """A transformer's is its short-circuit impedance, over its coils."""
+    """A transformer's is the short-circuit impedance between its first two windings, for each coil."""
     element = network.elements.get(element_id)
     if isinstance(element, Transformer):
-        return primitive(network, element).impedance
+        coils, (first, second) = len(_coil_phases(network, element)) or 1, element.windings[:2]
+        return complex(first.r + second.r, element.x[0]) * coils / element.rating * np.eye(coils, dtype=complex)
     return network.recorded_impedance(element) if isinstance(element, Line) else None
 
 
@@ -192,28 +194,23 @@ def _series(definition: FeederDefinition, series: SeriesEstimate) -> Reply:
 
 
 def _summed_records(network: Network, series: SeriesEstimate) -> ComplexArray | None:
-    """Over the section's phases. None unless every element has a record in phases, or is a switch."""
+    """Each element counts in those of the section's phases that it has. None if a line lacks a record."""
     total = np.zeros(series.z.value.shape, complex)
     for element_id in series.lines:
         element, z = network.elements[element_id], _recorded_impedance(network, element_id)
-        if z is None and _kind(network, element_id) == "switch":
-            continue
-        phases = _phases_of_record(network, element)
-        if z is None or phases is None or not set(series.phases) <= set(phases):
+        if z is None and _kind(network, element_id) != "switch":
             return None
-        own = [phases.index(phase) for phase in series.phases] or [0]
-        total += z[np.ix_(own, own)]
+        if z is not None and isinstance(element, Line | Transformer):
+            own = network.line_phases(element) if isinstance(element, Line) else _coil_phases(network, element)
+            chosen = np.array([[a == b for b in own or [""]] for a in series.phases or [""]], float)
+            total += chosen @ z @ chosen.T
     return total if series.lines else None
 
 
-def _phases_of_record(network: Network, element: object) -> str | None:
-    """None for a transformer whose coils are not each on one phase."""
-    if isinstance(element, Line):
-        return network.line_phases(element)
-    if not isinstance(element, Transformer) or len(element.windings) > 2:
-        return None
-    first, second = (network.coils(winding.bus, winding.coils) for winding in element.windings)
-    return "".join(coil[:-1] for coil in first) if first == second and all(c[-1] == "n" for c in first) else None
+def _coil_phases(network: Network, transformer: Transformer) -> str:
+    """The phase at which each coil of its first winding begins."""
+    first = transformer.windings[0]
+    return "".join(coil.strip("ns")[:1] for coil in network.coils(first.bus, first.coils))
 
 
 def _equipment(definition: FeederDefinition, state: EquipmentState) -> Reply:

@@ -156,6 +156,7 @@ def test_rls_and_blind_feeders_need_every_meter(change):
         (b"null", "invalid_definition"),
         (b"[" * 17 + b"]" * 17, "too_deep"),
         pytest.param(b" " * 17_000_000, "too_large", id="large"),
+        pytest.param(b"[" + b"{}," * 2_000_000 + b"0]", "too_large", id="containers"),
     ],
 )
 def test_an_unreadable_definition_is_refused(body, code):
