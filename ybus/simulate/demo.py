@@ -1,4 +1,4 @@
-"""Grid D with a service of its own."""
+"""Grid D, or the IEEE 13-node feeder with its equipment, and a service of its own."""
 
 import signal
 import socket
@@ -12,7 +12,15 @@ from tempfile import TemporaryDirectory
 
 from service.launch import running_service
 from service.settings import CannotStart
-from simulator import Simulation, feeder_definition, grid_d
+from simulator import (
+    Circuit,
+    CircuitSimulation,
+    Controls,
+    Simulation,
+    feeder_definition,
+    grid_d,
+    ieee_13_with_equipment,
+)
 from ybus.client import Client
 from ybus.refusal import Refusal
 from ybus.remote import service_at
@@ -25,15 +33,20 @@ _USUAL_PORT = 8000
 # Samples a second, slow enough to follow by eye. Each sample is a round of setpoints.
 _RATE = 4.0
 _ENCORE_SECONDS = 20
+_EQUIPPED_FEEDER, _EQUIPPED_RATE, _CAPACITOR_SECONDS = "ieee13", 30.0, 80.0
+_WRONG_RECORD = {"632-671": 1.4}
 
 
-def run_demo(port: int | None, steps: int) -> None:
+def run_demo(port: int | None, steps: int, equipment: bool = False) -> None:
     watched = sys.stdout.isatty()
     # Ending by an exception lets the `with` blocks stop the service and remove its files.
     for ending in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, lambda number, _: sys.exit(128 + number))
     print("Starting the service and its Redis ...", file=sys.stderr)
     with _own_service(port) as client:
+        if equipment:
+            _show_equipment(client, steps, watched)
+            return
         loop = _grid_d(client, steps, watched)
         print(f"Grid D is streaming. Watch it at {client.url}/", file=sys.stderr)
         run_with_progress(loop, steps)
@@ -79,8 +92,27 @@ def _grid_d(client: Client, steps: int, watched: bool) -> Loop:
     return Loop(client, _FEEDER, simulation, definition, partial(client.send, _FEEDER), paced=watched, changes=[trip])
 
 
+def _show_equipment(client: Client, steps: int, watched: bool) -> None:
+    """The first `steps` samples are the past, and go at full speed."""
+    circuit = Circuit(ieee_13_with_equipment()).stretched(_WRONG_RECORD)
+    start, controls = round(time.time() - steps / _EQUIPPED_RATE), Controls(capacitor_seconds=_CAPACITOR_SECONDS)
+    simulation = CircuitSimulation(circuit, controls=controls, rate=_EQUIPPED_RATE, start=start)
+    feeder, definition = _EQUIPPED_FEEDER, simulation.definition
+    client.declare(feeder, definition)
+    loop = Loop(client, feeder, simulation, definition, partial(client.send, feeder), paced=False)
+    print(f"The IEEE 13-node feeder is streaming, with one record wrong. Watch it at {client.url}/", file=sys.stderr)
+    run_with_progress(loop, steps)
+    print(summary(loop), flush=True)
+    if watched:
+        print(f"\nIt now runs in real time at {client.url}/. Ctrl-C ends.", file=sys.stderr)
+        loop.paced = True
+        with suppress(KeyboardInterrupt):
+            run_with_progress(loop, None, max((event.id for event in client.events(feeder)), default=0))
+
+
 def _keep_switching(loop: Loop) -> None:
     simulation, interval = loop.simulation, round(_ENCORE_SECONDS * _RATE)
+    assert isinstance(simulation, Simulation)
     while True:
         is_open = not simulation.grid.line("7", "10").closed
         loop.changes = [switching(simulation.grid, "7", "10", simulation.count + interval - 1, close=is_open)]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import simulator
 from simulator import FieldLoads, Gaussian, Grid, Households, Meter, Simulation
@@ -32,7 +33,7 @@ class Change:
 
     step: int
     description: str
-    apply: Callable[[Simulation], None]
+    apply: Callable[[Any], None]
 
 
 def named_grid(name: str, slack: str | None, seed: int) -> Grid | ImportedNetwork:
@@ -42,8 +43,8 @@ def named_grid(name: str, slack: str | None, seed: int) -> Grid | ImportedNetwor
     if not generated and name.lower() not in _GRIDS:
         if not Path(name).suffix:
             raise Refusal(
-                f"there is no grid {quoted(name)}; choose T, D, 33, 33-meshed, ieee13, a generated feeder "
-                "such as mv-60, lv-60 or mv3-60, or a pandapower or MATPOWER file"
+                f"there is no grid {quoted(name)}; choose T, D, 33, 33-meshed, ieee13, ieee13-equipment, a generated "
+                "feeder such as mv-60, lv-60 or mv3-60, or an OpenDSS, pandapower or MATPOWER file"
             )
         return read_network(Path(name), slack)
     if slack is not None:
@@ -87,13 +88,18 @@ def parse_switching(grid: Grid, text: str, *, close: bool) -> Change:
     return switching(grid, *ends[0], int(step), close=close)
 
 
-def parse_failure(grid: Grid, meters: Sequence[Meter], text: str) -> Sequence[Change]:
+def parse_failure(grid: Grid | None, meters: Sequence[Meter], text: str) -> Sequence[Change]:
     """`BUS@STEP`, or `BUS@STEP-STEP` for a meter that comes back. One of `meters` may stand for the bus."""
     parts = re.fullmatch(r"(.+)@(\d+)(?:-(\d+))?", text, re.DOTALL)
     if not parts or (parts[3] and int(parts[3]) <= int(parts[2])):
         raise Refusal("--fail takes BUS@STEP, or BUS@STEP-STEP with a later step at which the meter comes back")
     name = parts[1]
-    which = f"meter {name}" if any(meter.id == name for meter in meters) else f"the meter at {grid.bus(name).id}"
+    if any(meter.id == name for meter in meters):
+        which = f"meter {name}"
+    elif grid or any(meter.bus == name for meter in meters):
+        which = f"the meter at {grid.bus(name).id if grid else name}"
+    else:
+        raise Refusal(f"--fail: {quoted(name)} is no meter, and no bus that has one")
     failure = Change(int(parts[2]), f"{which} fails", lambda simulation: simulation.silent.add(name))
     if not parts[3]:
         return [failure]

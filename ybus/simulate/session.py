@@ -6,6 +6,7 @@ import secrets
 import signal
 import sys
 import time
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +19,12 @@ from simulator import (
     EXACT,
     FIELD_PMU,
     MICRO_PMU,
+    Circuit,
+    CircuitSimulation,
+    Controls,
+    FieldLoads,
     FieldSupply,
+    Gaussian,
     Grid,
     Meter,
     Metering,
@@ -30,8 +36,9 @@ from simulator.c37118 import FeederDevices
 from simulator.meters import Channels
 from ybus.client import Client, ClientError
 from ybus.networks import ImportedNetwork
+from ybus.networks.opendss import TIME_LIMIT
 from ybus.refusal import Refusal
-from ybus.simulate import scenario
+from ybus.simulate import circuits, scenario
 from ybus.simulate.loop import Loop, Send
 from ybus.simulate.report import run_with_progress, summary
 from ybus.textfiles import read_definition
@@ -78,21 +85,29 @@ class Options:
     blind: bool
     records: float | None
     slack: str | None
+    meters: str | None = None
+    stretches: Sequence[str] = ()
+    capacitor_period: float | None = None
+    time_limit: float = TIME_LIMIT
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """`running` starts a simulation, given its `start` and `noise_seed`."""
+
+    running: Callable[..., Simulation | CircuitSimulation]
+    definition: dict[str, Any]
+    changes: list[scenario.Change]
 
 
 def simulate(client: Client, options: Options) -> str:
     _check(options)
-    source = scenario.named_grid(options.grid, options.slack, options.seed)
-    grid = source if isinstance(source, Grid) else source.grid
-    for note in [] if isinstance(source, Grid) else source.notes:
-        _tell(f"note: {note}")
-    metering, definition = _declared(source, grid, options)
-    changes, loads = _changes(grid, metering, options), scenario.named_loads(options.loads, options.spread, grid)
+    plan = _circuit_plan(options) if circuits.is_circuit(options.grid) else _grid_plan(options)
+    running, definition, changes = plan.running, plan.definition, plan.changes
+    for change in changes:
+        if options.steps is not None and change.step >= options.steps:
+            raise Refusal(printable(f"the run ends after {options.steps} steps, before {change.description}"))
     feeder = options.feeder or "sim-" + re.sub(r"[^a-z0-9]+", "-", Path(options.grid).stem.lower()).strip("-")[:50]
-    running = partial(Simulation, grid, loads=loads, meters=metering, seed=options.seed, rate=options.rate)
-    running = (
-        partial(running, supply=FieldSupply()) if metering.errors else partial(running, slack_spread=_SLACK_SPREAD)
-    )
     # A grid that cannot be solved is refused before the service is touched.
     running().run()
     _declare(client, feeder, definition, options.reset)
@@ -106,7 +121,8 @@ def simulate(client: Client, options: Options) -> str:
         simulation = running(start=start, noise_seed=_noise_seed(newest, options))
         paced, obey = not options.fast, not options.passive
         loop = Loop(client, feeder, simulation, definition, send, paced=paced, obey=obey, changes=changes)
-        _tell(f"feeder {feeder}, {len(grid.nodes)} nodes: watch it at {client.url}/, and stop with Ctrl-C")
+        nodes = sum(len(bus.get("phases") or "1") for bus in definition["buses"])
+        _tell(f"feeder {feeder}, {nodes} nodes: watch it at {client.url}/, and stop with Ctrl-C")
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         try:
             run_with_progress(loop, options.steps, after)
@@ -115,6 +131,84 @@ def simulate(client: Client, options: Options) -> str:
         if options.c37118 is not None:
             _await_gateway(client, feeder, simulation.t - 1.5 / options.rate)
         return summary(loop, after)
+
+
+def _grid_plan(options: Options) -> _Plan:
+    if options.meters or options.stretches or options.capacitor_period is not None:
+        raise Refusal(f"--meters, --stretch and --capacitor-period are for an OpenDSS file or {circuits.BUILT_IN}")
+    source = scenario.named_grid(options.grid, options.slack, options.seed)
+    grid = source if isinstance(source, Grid) else source.grid
+    for note in [] if isinstance(source, Grid) else source.notes:
+        _tell(f"note: {note}")
+    metering, definition = _declared(source, grid, options)
+    changes, loads = _changes(grid, metering, options), scenario.named_loads(options.loads, options.spread, grid)
+    running = partial(Simulation, grid, loads=loads, meters=metering, seed=options.seed, rate=options.rate)
+    running = (
+        partial(running, supply=FieldSupply()) if metering.errors else partial(running, slack_spread=_SLACK_SPREAD)
+    )
+    return _Plan(running, definition, changes)
+
+
+def _circuit_plan(options: Options) -> _Plan:
+    unfit = {
+        "--method rls": options.method == "rls",
+        "--blind": options.blind,
+        "--slack": options.slack is not None,
+        "--trip": options.trip is not None,
+        "--c37118": options.c37118 is not None,
+        "--noise paper": options.noise == "paper",
+        f"--loads {options.loads}": options.loads not in ("field", "gaussian"),
+        "--meters with --definition": bool(options.meters and options.definition),
+    }
+    if refused := [option for option, given in unfit.items() if given]:
+        raise Refusal(printable(f"{refused[0]} does not apply to a feeder with equipment"))
+    circuit, notes = circuits.named_circuit(options.grid, options.time_limit)
+    for note in notes:
+        _tell(f"note: {note}")
+    if options.records:
+        if options.records >= 1:
+            raise Refusal("--records must be below 1 here, since it is the share by which a line may be shorter")
+        circuit = circuit.as_built(options.records, options.records, seed=options.seed)
+    circuit = circuits.stretched(circuit, options.stretches)
+
+    given = _given_for(circuit, options.definition) if options.definition else {}
+    meters = circuits.wired(given["meters"]) if given else circuits.named_meters(circuit, options.meters)
+    for bus in options.unmetered:
+        circuit.buses.at(bus)
+    meters = [meter for meter in meters if meter.bus not in options.unmetered]
+    if not meters:
+        raise Refusal("--unmetered leaves no meter")
+    metering = _FIELD_METERS.get(options.noise) or Metering(MICRO_PMU if options.noise == "pmu" else EXACT)
+    metering = replace(metering, meters=meters, transformer_class=options.transformer_class)
+    loads: FieldLoads | Gaussian = FieldLoads() if options.loads == "field" else Gaussian()
+    if options.spread is not None:
+        loads = FieldLoads((options.spread,) * 2) if options.loads == "field" else Gaussian(options.spread)
+    period = options.capacitor_period
+    controls = Controls() if period is None else Controls(capacitor_seconds=period or None)
+    running = partial(
+        CircuitSimulation,
+        circuit,
+        meters=metering,
+        loads=loads,
+        controls=controls,
+        seed=options.seed,
+        rate=options.rate,
+    )
+    definition = given or running().definition
+    circuits.require_acceptable(definition)
+    changes = [circuits.parse_switching(circuit, text, close=False) for text in options.openings]
+    changes += [circuits.parse_switching(circuit, text, close=True) for text in options.closings]
+    changes += [change for text in options.failures for change in scenario.parse_failure(None, meters, text)]
+    return _Plan(running, definition, changes)
+
+
+def _given_for(circuit: Circuit, path: Path) -> dict[str, Any]:
+    given = read_definition(path)
+    if given.units != "si" or not given.meters:
+        raise Refusal(f'{path} must be in "si" and list its "meters", as `ybus init --meters` prints it')
+    if set(given.network().nodes) != set(circuit.nodes):
+        raise Refusal(f"{path} must list the feeder's buses and phases, as `ybus init` does")
+    return given.document()
 
 
 def _check(options: Options) -> None:
@@ -180,9 +274,6 @@ def _changes(grid: Grid, metering: Metering, options: Options) -> list[scenario.
         if grid.trip is None:
             raise Refusal("this grid has no usual trip; name a line with --open FROM:TO@STEP")
         changes.append(scenario.switching(grid, *grid.trip, options.trip))
-    for change in changes:
-        if options.steps is not None and change.step >= options.steps:
-            raise Refusal(printable(f"the run ends after {options.steps} steps, before {change.description}"))
     return changes
 
 

@@ -27,11 +27,11 @@ def read_meters(path: Path, definition: Mapping[str, Any]) -> list[dict[str, Any
     for meter in meters:
         for field, ids in (("bus", buses), ("through", elements)):
             if isinstance(meter.get(field), str):
-                meter[field] = _as_declared(meter[field], ids)
+                meter[field] = as_declared(meter[field], ids)
     return meters
 
 
-def _as_declared(name: str, ids: Collection[str]) -> str:
+def as_declared(name: str, ids: Collection[str]) -> str:
     """OpenDSS ignores letter case, and its users often leave out an element's class."""
     matches = [each for each in ids if name.lower() in (each.lower(), each.lower().partition(".")[2])]
     return matches[0] if name not in ids and len(matches) == 1 else name
