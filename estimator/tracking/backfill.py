@@ -95,15 +95,16 @@ class Backfill:
             ready = int(np.searchsorted(t, stream.quarantine.frames.t.min(initial=np.inf)))
         self.gathered = {time: self.gathered[time] for time in t[ready:].tolist()}
         self.due = now + _LIVE_INTERVALS * stream.interval if self.gathered else np.inf
-        if ready and stream.learnt is None:
-            _begin_with(stream, t, readings, earlier)
-            return
-        for stop in range(ready, 0, -_BLOCK):
-            block = slice(max(stop - _BLOCK, 0), stop)
+        size = _BLOCK if stream.learnt else len(t)
+        for stop in range(ready, 0, -size):
+            block = slice(max(stop - size, 0), stop)
             try:
-                _Block(stream, t[block], readings[block], earlier[block]).absorb()
-                _refit_if_grown(stream)
-            except (ArithmeticError, LookupError, ValueError):
+                if stream.learnt is None:
+                    _begin_with(stream, t[block], readings[block], earlier[block])
+                else:
+                    _Block(stream, t[block], readings[block], earlier[block]).absorb()
+                    _refit_if_grown(stream)
+            except Exception:
                 # Raised, it would be blamed on whichever live sample made these due.
                 log.exception("late samples left out")
                 stream.outliers += len(t[block])
@@ -258,15 +259,14 @@ class _Block:
                 yield np.flatnonzero(members), availability
 
     def _by_topology(self, rows: IntArray, unplaced: BoolArray) -> Iterator[tuple[int, IntArray]]:
-        """Each sample under the topology nearest in time. In a gap the grid may have had another, so one that is
-        still `unplaced` is then offered under the next nearest."""
+        """Each sample under the topology nearest in time. The grid may have had another, in a gap or out of sight
+        of the live meters, so one that is still `unplaced` is then offered under the next nearest."""
         of_segment = np.array([segment.topology for segment in self._segments])
         topologies = list(dict.fromkeys(of_segment.tolist()))
         apart = np.array([self._distances[of_segment == topology][:, rows].min(axis=0) for topology in topologies])
-        seen_live = apart.min(axis=0) == 0
         for ranked in np.argsort(apart, axis=0, kind="stable"):
             for index, topology in enumerate(topologies):
-                possible = (ranked == index) & unplaced[rows] & (~seen_live | (apart[index] == 0))
+                possible = (ranked == index) & unplaced[rows]
                 if possible.any():
                     yield topology, rows[possible]
 

@@ -52,8 +52,10 @@ from service.feeder.fields import (
 from service.feeder.parsing import check_size, parse_strictly, quoted
 from service.feeder.units import Bases
 from service.limits import (
+    HORIZON_SECONDS,
     MAX_CHANNELS,
     MAX_DEFINITION_BYTES,
+    MAX_HORIZON_SECONDS,
     MAX_LINES,
     MAX_METERS,
     MAX_MODEL_CHANNELS,
@@ -274,6 +276,12 @@ class FeederDefinition(Declared):
     )
     wait: float = Field(
         default=10.0, ge=0, le=MAX_WAIT_SECONDS, description="Seconds of meter time to wait for a share."
+    )
+    horizon: float = Field(
+        default=HORIZON_SECONDS,
+        ge=0,
+        le=MAX_HORIZON_SECONDS,
+        description="Seconds of meter time within which a late sample or share still counts.",
     )
     design: DesignDefinition = Field(default_factory=DesignDefinition)
 

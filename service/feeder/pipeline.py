@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
 from itertools import chain
-from math import floor, inf
+from math import floor
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -47,9 +47,7 @@ class Pipeline:
         self.estimator = estimator or Estimator(network, **_settings(definition))
         self.contained = True
         self._failures = Failures()
-        self._joiner = Joiner(channels, definition.wait)
-        self._fed_until = -inf
-        self._changed_at = -inf
+        self._joiner = Joiner(channels, definition.wait, definition.horizon)
 
     @property
     def samples(self) -> int:
@@ -94,7 +92,7 @@ class Pipeline:
         network, channels = definition.estimated
         self.estimator.reconfigure(network, **_settings(definition))
         self.definition = definition
-        return self._feed(self._joiner.redefine(channels, definition.wait))
+        return self._feed(self._joiner.redefine(channels, definition.wait, definition.horizon))
 
     def admittance(self) -> Reply:
         return matrices.admittance(self.definition, self.estimator.estimate()) | self._progress()
@@ -135,8 +133,7 @@ class Pipeline:
 
     def dump(self) -> bytes:
         joining, waiting = self._joiner.to_state()
-        facts = {"joining": joining, "fed_until": self._fed_until, "changed_at": self._changed_at}
-        facts["failures"] = asdict(self._failures)
+        facts = {"joining": joining, "failures": asdict(self._failures)}
         arrays = {"definition": np.frombuffer(self.definition.encoded, np.uint8)}
         arrays |= {f"joining/{name}": array for name, array in waiting.items()}
         arrays |= {f"estimator/{name}": np.asarray(array) for name, array in self.estimator.to_arrays().items()}
@@ -151,7 +148,6 @@ class Pipeline:
             pipeline = cls(definition, _revived(definition, _under("estimator/", arrays)))
             pipeline._failures = Failures(**facts.get("failures", {}))
             pipeline._joiner.restore(facts["joining"], _under("joining/", arrays))
-            pipeline._fed_until, pipeline._changed_at = facts["fed_until"], facts["changed_at"]
         except (ServiceError, LookupError, TypeError, ValueError) as error:
             raise archive.damaged(f"its parts do not fit together ({error!r})") from error
         return pipeline
@@ -172,16 +168,13 @@ class Pipeline:
         runs: list[Run] = []
         gathered = 0
         for item in joined:
-            if isinstance(item, MeterEvent) or item.straggler or gathered > _GATHERED_PHASORS:
+            if isinstance(item, MeterEvent) or gathered > _GATHERED_PHASORS or (runs and not _follows(item, runs[-1])):
                 events += self._update(runs)
                 runs, gathered = [], 0
             if isinstance(item, MeterEvent):
                 events.append(reporting.with_meter_name(self.definition, asdict(item)))
-            elif item.straggler and item.t[0] < self._changed_at:
-                # It shows the grid before a change that has been reported, and would be taken for a change back.
-                self._joiner.tally.late += 1
             else:
-                runs.append(Run(np.array([self._fed_until]), item.values) if item.straggler else item)
+                runs.append(item)
                 gathered += item.values.size
         return events + self._update(runs)
 
@@ -191,10 +184,10 @@ class Pipeline:
         t = np.concatenate([run.t for run in runs])
         values = runs[0].values if len(runs) == 1 else np.concatenate([run.values for run in runs])
         v, i = np.hsplit(values, [self._joiner.meters.channels.voltages])
-        changes = self._estimate(v, i, t)
-        self._fed_until = float(t[-1])
-        self._changed_at = max([self._changed_at, *(float(change.t) for change in changes)])
-        return [reporting.event(self.definition, change) for change in changes]
+        if runs[0].late:
+            self.estimator.backfill(v, i, t, np.concatenate([run.earlier for run in runs]))
+            return []
+        return [reporting.event(self.definition, change) for change in self._estimate(v, i, t)]
 
     def _estimate(self, v: ComplexArray, i: ComplexArray, t: RealArray) -> list[Event]:
         if self.contained or self._failures.in_a_row:
@@ -205,6 +198,24 @@ class Pipeline:
             return self.estimator.update(v, i, t)
         except Exception as error:
             raise EstimatorRaised from error
+
+
+def stored_joiner(stored: bytes | None, definition: FeederDefinition) -> Joiner:
+    """The joiner of a stored pipeline, or of a new one, under this definition and without the cost of an estimator."""
+    if stored is None:
+        return Joiner(definition.estimated[1], definition.wait, definition.horizon)
+    facts, arrays = archive.unpack(stored)
+    then = validate_definition(orjson.loads(arrays["definition"].tobytes()))
+    joiner = Joiner(then.estimated[1], then.wait, then.horizon)
+    joiner.restore(facts["joining"], _under("joining/", arrays))
+    if then != definition:
+        joiner.redefine(definition.estimated[1], definition.wait, definition.horizon)
+    return joiner
+
+
+def _follows(run: Run, before: Run) -> bool:
+    """Whether the estimator can take both at once. After a wild stamp, even live samples go back in time."""
+    return run.late == before.late and (run.late or bool(run.t[0] >= before.t[-1]))
 
 
 def _revived(definition: FeederDefinition, arrays: dict[str, np.ndarray]) -> Estimator:

@@ -2,8 +2,9 @@
 
 import re
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -27,11 +28,23 @@ _UNFRAMED = Framing()
 
 @dataclass(frozen=True)
 class Decoded:
-    """`entry` holds the accepted samples. It is empty if there are none."""
+    """`entry` holds the accepted samples. It is empty if there are none. They have the times `t`."""
 
     entry: bytes
     accepted: int
     rejected: list[Rejection]
+    t: RealArray = field(default_factory=lambda: np.zeros(0))
+
+    @cached_property
+    def indices(self) -> list[int]:
+        """The place of each accepted sample in the request."""
+        refused = {each["index"] for each in self.rejected}
+        return [index for index in range(self.accepted + len(refused)) if index not in refused]
+
+    def refusing(self, more: list[Rejection]) -> "Decoded":
+        """As the sender is told of it. The entry stays whole, so that the counters show these samples too."""
+        rejected = sorted(self.rejected + more, key=itemgetter("index"))
+        return replace(self, accepted=self.accepted - len(more), rejected=rejected)
 
     def require_usable(self) -> None:
         if not self.accepted:
@@ -81,14 +94,15 @@ def decode_json(body: bytes, definition: FeederDefinition, now: float, framing: 
 
 
 def _decoded(batch: Batch, rejected: list[Rejection]) -> Decoded:
-    return Decoded(batch.to_entry() if len(batch.t) else b"", len(batch.t), sorted(rejected, key=itemgetter("index")))
+    entry = batch.to_entry() if len(batch.t) else b""
+    return Decoded(entry, len(batch.t), sorted(rejected, key=itemgetter("index")), batch.t)
 
 
 def _samples_of(document: Any) -> list[Any]:
     if not isinstance(document, dict) or not isinstance(samples := document.get("samples"), list):
         raise Invalid("invalid_batch", 'the body must be an object whose field "samples" is a list of samples')
-    for field in document.keys() - {"samples"}:
-        raise Invalid("unknown_field", f'unknown field {quoted(field)}; the only field is "samples"')
+    for name in document.keys() - {"samples"}:
+        raise Invalid("unknown_field", f'unknown field {quoted(name)}; the only field is "samples"')
     if len(samples) > MAX_BATCH_SAMPLES:
         raise TooLarge(f"a batch may have at most {MAX_BATCH_SAMPLES:,} samples, but this one has {len(samples):,}")
     return samples
@@ -209,8 +223,8 @@ def _parts(name: str, phasors: Any) -> tuple[list[Any], list[Any], bool]:
             lengths = " and ".join(f"{len(values)} values in {part}" for part, values in phasors.items())
             raise Unusable("wrong_length", f"{name} has {lengths}")
     if type(phasors) is dict:
-        for field in sorted(phasors.keys() - {"re", "im", "mag", "deg"}):
-            raise Unusable("unknown_field", f"unknown field {quoted(field)} in {name}; use re and im, or mag and deg")
+        for part in sorted(phasors.keys() - {"re", "im", "mag", "deg"}):
+            raise Unusable("unknown_field", f"unknown field {quoted(part)} in {name}; use re and im, or mag and deg")
         if len(phasors) == 1:
             raise Unusable("half_phasor", f"{name} has only {min(phasors)}; it needs re and im, or mag and deg")
     raise Unusable("invalid_sample", f"{name} must be an object of two lists: re and im, or mag and deg")

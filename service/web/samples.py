@@ -3,10 +3,12 @@
 import asyncio
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Request, Response, WebSocket, WebSocketDisconnect
 from starlette.requests import HTTPConnection
+from starlette.types import Message
 
 from service.errors import Invalid, ServiceError
 from service.feeder.layouts import Framing
@@ -16,6 +18,7 @@ from service.limits import MAX_BODY_BYTES, MAX_MODEL_NODES
 from service.store.feeders import BacklogFull, Declared, FeederStore
 from service.web.bodies import BINARY, json_response, read_body, request_body, schema_of
 from service.web.guard import FeederId, ToSend, permitted
+from service.web.lateness import too_late
 from service.web.problems import REFUSALS, RETRY_AFTER, RETRYABLE, as_refusal, documented
 
 router = APIRouter(tags=["samples"])
@@ -23,8 +26,32 @@ router = APIRouter(tags=["samples"])
 ROWS = "application/octet-stream"
 # Bodies this small are checked in about the time that handing them to a thread would take.
 INLINE_JSON_BYTES, INLINE_ROWS_BYTES = 16_384, 262_144
-# A stream has later messages in flight, which would overtake a refused one. So it is slowed before it is refused.
-STREAM_PATIENCE, STREAM_PAUSE = 10.0, 0.1
+STREAM_PATIENCE, STREAM_PAUSE = 5.0, 0.1
+
+
+@dataclass
+class _Patience:
+    """How long a stream may yet be slowed by a full backlog, before its messages are refused instead.
+
+    While it is slowed, the pings and pongs behind its messages go unread, and after 20 s either end would hang up. So
+    all its messages share one allowance, which returns only with the time that the socket stands idle.
+    """
+
+    seconds: float = 0.0
+
+    async def wait(self) -> bool:
+        if self.seconds <= 0:
+            return False
+        began = time.monotonic()
+        await asyncio.sleep(STREAM_PAUSE)
+        self.seconds -= time.monotonic() - began
+        return True
+
+    async def receive(self, socket: WebSocket) -> Message:
+        began = time.monotonic()
+        message = await socket.receive()
+        self.seconds = min(self.seconds + time.monotonic() - began, STREAM_PATIENCE)
+        return message
 
 
 _METERS = "The meters of every sample that names none, with commas between them or one to a parameter."
@@ -55,10 +82,10 @@ async def _decode(body: bytes, declared: Declared, framing: Framing, *, rows: bo
 
 
 async def _log(
-    store: FeederStore, feeder_id: str, body: bytes, framing: Framing, *, rows: bool, patience: float = 0
+    store: FeederStore, feeder_id: str, body: bytes, framing: Framing, *, rows: bool, patience: _Patience | None = None
 ) -> dict[str, Any]:
     """Decode under the remembered definition. Appending checks that it still stands, which saves a round trip."""
-    declared, deadline = store.remembered(feeder_id) or await store.declared(feeder_id), time.monotonic() + patience
+    declared = store.remembered(feeder_id) or await store.declared(feeder_id)
     while True:
         try:
             decoded = await _decode(body, declared, framing, rows=rows)
@@ -67,15 +94,17 @@ async def _log(
                 raise
             declared = present
             continue
+        late = await too_late(store, feeder_id, declared, decoded)
         while True:
             try:
                 stored = await store.append(feeder_id, declared, decoded.entry, decoded.accepted)
                 break
             except BacklogFull:
-                if time.monotonic() >= deadline or store.closing:
+                if store.closing or not (patience and await patience.wait()):
                     raise
-                await asyncio.sleep(STREAM_PAUSE)
         if stored:
+            decoded = decoded.refusing(late) if late else decoded
+            decoded.require_usable()
             return {"accepted": decoded.accepted, "rejected": decoded.rejected}
         declared = await store.declared(feeder_id)
 
@@ -109,12 +138,13 @@ async def stream_samples(feeder_id: FeederId, socket: WebSocket, framing: Framed
     store = permitted(socket, "send")
     framing.scope((await store.declared(feeder_id)).definition.channels)
     await socket.accept()
+    patience = _Patience(STREAM_PATIENCE)
     with suppress(WebSocketDisconnect):
-        while (message := await socket.receive())["type"] == "websocket.receive":
+        while (message := await patience.receive(socket))["type"] == "websocket.receive":
             rows = message.get("bytes") is not None
             body = message["bytes"] if rows else message["text"].encode()
             try:
-                ack = await _log(store, feeder_id, body, framing, rows=rows, patience=STREAM_PATIENCE)
+                ack = await _log(store, feeder_id, body, framing, rows=rows, patience=patience)
                 answer = {"type": "ack"} | ack
             except REFUSALS as error:
                 refusal = as_refusal(error)

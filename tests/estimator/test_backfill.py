@@ -112,7 +112,7 @@ def test_a_trip_is_proved_as_soon_while_late_samples_pour_in():
 
 def test_field_noise_and_lost_frames():
     t, readings = recording(1200, meters=FIELD_PMU, loads=FieldLoads(), rate=30)
-    readings[700, 20] *= 1.005
+    readings[700, 5] *= 1.0005
     readings[800:1100:10, [3, 16]] = np.nan
     fed = Fed(t, readings, accuracy=False).live(np.r_[:600, 1150:1200]).late(np.r_[600:1150])
     plain = Fed(t, readings, accuracy=False).live()

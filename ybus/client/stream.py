@@ -7,9 +7,11 @@ from urllib.parse import urlencode
 
 import httpx
 from numpy.typing import ArrayLike
-from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.frames import CloseCode
 from websockets.sync.client import ClientConnection, connect
 
+from service.limits import MAX_BODY_BYTES, MIB
 from ybus.client.connection import ClientError, Connection, patiently
 from ybus.client.encoding import as_batch, binary_rows, row_widths
 from ybus.client.replies import Ack
@@ -44,6 +46,9 @@ class Stream:
             self.close()
             self._widths = widths
         message = binary_rows(times, batch)
+        # The service would hang up in the middle of it, and that could not be told from a broken link.
+        if len(message) > MAX_BODY_BYTES:
+            raise _too_large(message, f"the {MAX_BODY_BYTES // MIB} MiB that the service takes")
         return patiently(lambda: self._exchange(message), self._patience)
 
     def _exchange(self, message: bytes) -> Ack:
@@ -58,6 +63,8 @@ class Stream:
             raise self._connection.refusal(response) from error
         except (OSError, WebSocketException) as error:
             self.close()
+            if isinstance(error, ConnectionClosed) and error.rcvd and error.rcvd.code == CloseCode.MESSAGE_TOO_BIG:
+                raise _too_large(message, "the service, or a proxy before it, takes") from error
             raise self._connection.unreachable(error) from error
         if reply["type"] == "error":
             seconds = reply.get("retry_after")
@@ -78,7 +85,14 @@ class Stream:
             additional_headers=headers,
             open_timeout=timeout,
             compression=None,
+            # A reply that rejects many samples is larger than the message was.
+            max_size=None,
         )
         opened = self._open.enter_context(opening)
         self._connection.heed(opened.response.headers if opened.response else {})
         return opened
+
+
+def _too_large(message: bytes, limit: str) -> ClientError:
+    detail = f"a message of {len(message):,} bytes is more than {limit}; send the samples in smaller batches"
+    return ClientError("too_large", detail, 413)

@@ -33,8 +33,9 @@ def problems(joiner: Joiner, *, needs_every_meter: bool) -> list[Problem]:
         found.append(Problem("meters_stalled", detail))
     if joiner.late_in_a_row >= _LATE_STREAM:
         detail = (
-            f"the last {joiner.late_in_a_row:,} samples or shares came too late for the feeder's time, "
-            f"{moment(clock.now)}, and were not used; to replay older data, declare the feeder with ?reset=true"
+            f"the last {joiner.late_in_a_row:,} samples or shares were more than {clock.horizon:,g} s behind the "
+            f"feeder's time, {moment(clock.now)}, and were not used; check the sender's clock, raise \"horizon\", "
+            "or replay older data into a feeder of its own"
         )
         found.append(Problem("samples_late", detail))
     return found
@@ -56,8 +57,9 @@ def _silent(joiner: Joiner, index: int, needs_every_meter: bool) -> Problem:
         elif offset > 0:
             cause = f"its last was stamped {offset:,.0f} s ahead of the others; check its clock"
         else:
-            cause = f'its last was stamped {-offset:,.0f} s behind the others; check its clock, or raise "wait"'
-        detail = f"has sent nothing usable since {since}: {cause}"
+            remedy = 'unless it is sending a backlog, check its clock, or raise "wait"'
+            cause = f"its last was stamped {-offset:,.0f} s behind the others; {remedy}"
+        detail = f"has sent nothing in time since {since}: {cause}"
     else:
         detail = f"has sent nothing since {since}"
     effect = "This feeder needs every meter, so learning has stopped" if needs_every_meter else "The others still count"

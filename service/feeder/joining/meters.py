@@ -58,6 +58,7 @@ class Meters:
         for channel in members(self.metered).tolist():
             self._of_meter[channels.meter_of[channel]] |= 1 << channel
         self._coverages: dict[bytes, Coverage] = {}
+        self._owners: dict[Mask, Mask] = {}
         self._set_silent(silent & self.metered if self.metered & ~silent else 0)
 
     def coverage(self, layout: IntArray) -> Coverage:
@@ -73,7 +74,11 @@ class Meters:
 
     def owning(self, channels: Mask) -> Mask:
         """The meters that have any of these channels."""
-        return sum(1 << meter for meter, own in enumerate(self._of_meter) if own & channels)
+        if (meters := self._owners.get(channels)) is None:
+            if len(self._owners) >= _CACHED_LAYOUTS:
+                self._owners.clear()
+            meters = self._owners[channels] = sum(1 << k for k, own in enumerate(self._of_meter) if own & channels)
+        return meters
 
     def channels_of(self, meters: Mask) -> Mask:
         return sum(self._of_meter[meter] for meter in members(meters))

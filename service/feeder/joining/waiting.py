@@ -51,12 +51,20 @@ class Waiting:
         return self[place] if place < len(self.times) and self.times[place] <= t + TOLERANCE else None
 
     def open(self, t: float) -> Sample:
-        if not self._free:
-            self._free.append(self._rows)
-            self._rows += 1
         self.times.insert(bisect_left(self.times, t), t)
-        sample = self.by_time[t] = Sample(t, self._free.pop())
+        sample = self.by_time[t] = Sample(t, self._vacant_row())
         return sample
+
+    def lend_row(self) -> int:
+        """For a share that does not wait."""
+        self._left.append(self._vacant_row())
+        return self._left[-1]
+
+    def _vacant_row(self) -> int:
+        if self._free:
+            return self._free.pop()
+        self._rows += 1
+        return self._rows - 1
 
     def pop(self, place: int) -> Sample:
         sample = self.by_time.pop(self.times.pop(place))

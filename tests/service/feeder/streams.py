@@ -67,8 +67,8 @@ class Join:
 
     def __init__(self, count=5, definition=None, **settings):
         self.definition = definition or chain(count, **settings)
-        self.joiner = Joiner(self.definition.channels, self.definition.wait)
-        self.seconds, self.rows, self.stragglers, self.events = [], [], [], []
+        self.joiner = Joiner(self.definition.channels, self.definition.wait, self.definition.horizon)
+        self.seconds, self.rows, self.late, self.events = [], [], [], []
 
     def send(self, samples):
         decoded = decode(samples, self.definition)
@@ -79,13 +79,20 @@ class Join:
         for item in output:
             if isinstance(item, MeterEvent):
                 self.events.append((item.kind, item.meter, item.t - START, item.detected_t - START, len(self.seconds)))
+            elif item.late:
+                self.late += zip((item.t - START).tolist(), item.values, item.earlier, strict=True)
             else:
                 self.seconds += (item.t - START).tolist()
                 self.rows += list(item.values)
-                self.stragglers += [item.straggler] * len(item.t)
         tally = dict(vars(self.tally))
-        assert tally.pop("received") == len(self.seconds) + len(self.joiner.waiting) + sum(tally.values())
+        del tally["backfilled"]
+        assert tally.pop("received") == len(self.instants) + len(self.joiner.waiting) + sum(tally.values())
         return self
+
+    @property
+    def instants(self):
+        """The time of each sample, live or late."""
+        return self.seconds + [second for second, _, earlier in self.late if not earlier.any()]
 
     @property
     def tally(self):

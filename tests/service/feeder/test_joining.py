@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from service.feeder import archive
-from service.feeder.joining import Joiner, health
+from service.feeder.entries import Batch
+from service.feeder.joining import Joiner, health, unfinished
 from service.limits import REMEMBERED_SAMPLES
-from tests.service.feeder.streams import START, Join, chain, share, shares
+from tests.service.feeder.streams import START, Join, chain, decode, share, shares
 
 ALL = range(5)
 
@@ -42,7 +43,8 @@ def test_a_sample_goes_without_a_lost_share_once_wait_has_passed():
     assert join.send(whole([11])).seconds == list(range(12))
     assert join.buses_in(0) == [0, 1, 2, 3]
     assert join.events == []
-    assert join.send([share(0, 4)]).tally.late == 1
+    ((second, row, earlier),) = join.send([share(0, 4)]).late
+    assert (second, row[:5].imag.tolist(), earlier[:5].tolist()) == (0, list(ALL), [True] * 4 + [False])
 
 
 def test_a_repeat_counts_once_even_long_after_wait():
@@ -51,9 +53,15 @@ def test_a_repeat_counts_once_even_long_after_wait():
     assert join.problems == []
 
 
-def test_a_repeat_of_a_forgotten_sample_is_late_even_within_wait():
-    join = Join(wait=3600).send(whole(np.arange(REMEMBERED_SAMPLES + 10) / 100)).send(whole([0.02]))
-    assert (len(join.seconds), join.tally.late) == (REMEMBERED_SAMPLES + 10, 1)
+def test_a_repeat_is_known_throughout_the_horizon_in_little_room_and_is_late_beyond():
+    seconds = np.arange(3 * REMEMBERED_SAMPLES) / 120
+    join = Join(horizon=60).send(whole(seconds))
+    stored = archive.pack(*join.joiner.to_state())
+    join.joiner = Joiner(join.definition.channels, 10, 60)
+    join.joiner.restore(*archive.unpack(stored))
+    join.send(whole(seconds[-60 * 120 :])).send(whole([0.025]))
+    assert (len(join.instants), join.tally.duplicate, join.tally.late) == (len(seconds), 60 * 120, 1)
+    assert len(stored) < len(seconds)
 
 
 def test_the_first_of_two_overlapping_shares_stands():
@@ -62,15 +70,58 @@ def test_the_first_of_two_overlapping_shares_stands():
     assert row[:5].real.tolist() == [0, 0, 0, 7, 7]
 
 
-def test_an_older_whole_sample_is_used_within_wait_and_late_beyond():
-    join = Join().send(whole([0, 20, 10, 9]))
-    assert (join.seconds, join.stragglers, join.tally.late) == ([0, 20, 10], [False, False, True], 1)
+def test_an_older_whole_sample_is_used_within_the_horizon_and_late_beyond():
+    join = Join(horizon=100).send(whole([199, 200, 195, 100, 99]))
+    assert (join.seconds, join.instants, join.tally.late) == ([199, 200], [199, 200, 195, 100], 1)
+
+
+@pytest.mark.parametrize("first", [[0, 1, 2], [3, 4]])
+@pytest.mark.parametrize("resumed", [False, True])
+def test_two_backlogs_complete_each_other_in_any_order(first, resumed):
+    join, second = Join().send(whole([0, 1] + [700, 701] * resumed)), sorted(set(ALL) - set(first))
+    join.send([share(t, *first) for t in range(2, 602)])
+    frames = shares(range(2, 602), second) * 2
+    join.send([frames[k] for k in np.random.default_rng(0).permutation(len(frames))])
+    assert sorted(join.instants) == list(range(602)) + [700, 701] * resumed
+    assert (join.tally.late, join.tally.incomplete, join.tally.duplicate) == (0, 0, len(frames) // 2)
+    final = dict(zip(join.seconds, join.rows, strict=True)) | {t: row for t, row, _ in join.late}
+    assert all(row[:5].tolist() == [t + 1j * bus for bus in ALL] for t, row in final.items())
+    assert "reset" not in str(join.problems)
+
+
+def test_a_share_whose_sample_is_kept_no_longer_is_handed_over_alone(monkeypatch):
+    monkeypatch.setattr(unfinished, "MAX_UNFINISHED_BYTES", 16 * 10 * 20)
+    join = Join().send(whole([0, 1])).send([share(t, 0, 1, 2) for t in range(2, 100)])
+    join.send([share(50, 2, 3), share(50, 4), share(50, 4)])
+    handed = [(np.flatnonzero(~np.isnan(row[:5])).tolist(), earlier[:5].sum()) for _, row, earlier in join.late]
+    assert (handed, join.tally.duplicate) == ([([3], 3), ([3, 4], 4)], 1)
+
+
+@pytest.mark.parametrize("clock", [5, 50.004, 6 * 3.2e7])
+@pytest.mark.parametrize("wild", [0, 1, 100])
+@pytest.mark.parametrize("senders", [[ALL], [[0, 1, 2], [3, 4]]])
+def test_one_wild_time_costs_no_other_sample(clock, wild, senders):
+    frames = [share(k / 8, *buses, clock=clock * (k == wild)) for k in range(600) for buses in senders]
+    join = Join()
+    join.keep(join.joiner.take(Batch.from_entry(decode(frames, join.definition, now=START + 1e9).entry)))
+    # A stamp that is wild by whole samples takes the place of the one that it names.
+    lost = {wild / 8, wild / 8 + clock}
+    assert set(join.instants) >= {k / 8 for k in range(600)} - lost
+    assert len(join.seconds) >= 600 - (2 if clock > 10 or wild else 41)
+    assert (join.tally.late, join.events, len(join.joiner.waiting)) == (0, [], 0)
+
+
+def test_live_samples_stay_live_between_the_batches_of_a_backlog():
+    join = Join().send(whole(range(10)))
+    for step in range(5):
+        join.send(whole([500 + step, *range(10 + 20 * step, 30 + 20 * step)]))
+    assert (join.seconds[-4:], len(join.instants)) == ([501, 502, 503, 504], 115)
 
 
 def test_a_stream_of_late_samples_is_a_problem_until_it_ends():
-    join = Join().send(whole([1000, *range(20)]))
+    join = Join().send(whole([4000, 4001, *range(20)]))
     assert [problem.code for problem in join.problems] == ["samples_late"]
-    assert join.send(whole([1001])).problems == []
+    assert join.send(whole([4002])).problems == []
 
 
 def test_a_silent_meter_is_named_and_no_longer_waited_for():
@@ -229,7 +280,7 @@ def test_shares_in_any_order_within_wait_all_count(seed):
     sent = shares(range(60), range(count))
     sent += [sent[k] for k in rng.integers(len(sent), size=40)]
     join = Join(count, wait=wait).send(sorted(sent, key=lambda frame: frame["t"] + wait * rng.random()))
-    assert sorted(join.seconds) == list(range(60))
+    assert sorted(join.instants) == list(range(60))
     assert not np.isnan(join.rows).any()
     assert (join.tally.duplicate, join.tally.late, join.events) == (40, 0, [])
     join.assert_nothing_misjoined()
@@ -265,8 +316,9 @@ def test_neither_batching_nor_a_restart_changes_anything(seed):
             stored = archive.pack(*in_pieces.joiner.to_state())
             in_pieces.joiner = Joiner(in_pieces.definition.channels, wait)
             in_pieces.joiner.restore(*archive.unpack(stored))
-    for name in ("seconds", "stragglers", "events", "tally", "problems"):
+    for name in ("instants", "events", "tally", "problems"):
         assert getattr(in_pieces, name) == getattr(at_once, name)
+    np.testing.assert_equal(in_pieces.late, at_once.late)
     assert np.array_equal(in_pieces.rows, at_once.rows, equal_nan=True)
     assert archive.pack(*in_pieces.joiner.to_state()) == archive.pack(*at_once.joiner.to_state())
-    assert len(set(at_once.seconds)) == len(at_once.seconds)
+    assert len(set(at_once.instants)) == len(at_once.instants)

@@ -144,7 +144,8 @@ def test_stragglers_from_before_a_trip_do_not_close_the_line_again(trip):
     order = np.r_[: TRIP - 4, TRIP : TRIP + 4, TRIP - 4 : TRIP, TRIP + 4 : TRIP + 20]
     pipeline = pipeline_of()
     events = pipeline.take_rows(*(array[order] for array in trip))
-    assert ([event["kind"] for event in events], pipeline.counters()["late"]) == (["line_opened"], 4)
+    assert ([event["kind"] for event in events], pipeline.samples) == (["line_opened"], len(order))
+    assert pipeline.counters()["outliers"] == 0
     assert_as_specified(pipeline)
 
 
