@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from service.exports import matpower, matrices, opendss, pandapower
+from service.exports import edits, matpower, matrices, opendss, pandapower
 from service.exports.model import Model
 from service.exports.names import identifier
 from service.feeder.definition import FeederDefinition
@@ -44,7 +44,13 @@ def export_admittance(format: AdmittanceFormat, feeder_id: str, admittance: Repl
 def export_model(
     format: ModelFormat, feeder_id: str, definition: FeederDefinition, admittance: Reply, topology: Reply
 ) -> Export:
-    """The network in its present switch state. Refuses one that the format cannot hold."""
+    """The network in its present switch state. Refuses one that the format cannot hold.
+
+    For OpenDSS, a feeder that was read from there gives edits to its own model instead.
+    """
     write, media_type, suffix = _MODELS[format]
+    if format == "opendss" and definition.opendss:
+        script = edits.write(feeder_id, definition, definition.opendss, topology)
+        return Export(script.encode(), media_type, f"{identifier(feeder_id)}_edits.{suffix}")
     model = Model(feeder_id, definition, admittance, topology)
     return Export(write(model).encode(), media_type, f"{model.name}.{suffix}")

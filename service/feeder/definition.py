@@ -49,6 +49,7 @@ from service.feeder.fields import (
     Spread,
     TransformerClass,
 )
+from service.feeder.origin import OpenDssOrigin
 from service.feeder.parsing import check_size, parse_strictly, quoted
 from service.feeder.units import Bases
 from service.limits import (
@@ -243,6 +244,7 @@ class FeederDefinition(Declared):
     base_mva: Base | None = Field(default=None, description="Three-phase. Needed for `si`.")
     base_kv: Base | None = Field(default=None, description="Line to line. Needed for `si`.")
     frequency_hz: float | None = Field(default=None, ge=1, le=1000, description="The nominal one, for exports.")
+    opendss: OpenDssOrigin | None = Field(default=None, description="Given by `ybus init` for a master file.")
     buses: list[BusDefinition] = Field(min_length=2, max_length=MAX_MODEL_NODES)
     lines: list[LineDefinition] | None = Field(
         default=None,
@@ -489,6 +491,7 @@ _MODELS: dict[object, type[BaseModel]] = {
     "load": LoadDefinition,
     "noise": NoiseDefinition,
     "design": DesignDefinition,
+    "opendss": OpenDssOrigin,
 }
 
 

@@ -255,8 +255,7 @@ def listed_meters(definition: FeederDefinition, grid: Grid) -> list[Meter]:
     """Wired as declared. A definition may name its lines as it likes, so they are found by their ends if need be."""
     lines, names = definition.network().line_by_id, {line.name for line in grid.lines}
     meters = []
-    for declared in definition.meters or ():
-        meter = Meter(**declared.model_dump(exclude={"noise", "transformer_class"}))
+    for meter in circuits.wired(definition.document().get("meters", ())):
         if meter.through is not None and meter.through not in names:
             line = lines[meter.through]
             meter = replace(meter, through=grid.line(line.from_bus, line.to_bus).name)

@@ -14,10 +14,8 @@ _OFF_RATING, _DEAD = 0.25, 0.01
 
 
 def capacitor(element: Element, wiring: Wiring, notes: Notes) -> dict[str, Any] | None:
-    # A bank's steps come on in order, so those that are on go first.
-    steps = [
-        (_consumed(element, y, wiring, notes), on) for y, on in sorted(element.steps, key=lambda step: not step[1])
-    ]
+    ordered = (element.steps[step] for step in step_order(element))
+    steps = [(_consumed(element, admittance, wiring, notes), on) for admittance, on in ordered]
     if any(abs(power.real) > 1e-9 * abs(power) for power, _ in steps):
         notes.add(element.id, "its resistance is left out, and so are its losses")
     steps = [(power, on) for power, on in steps if power.imag < -1e-9]
@@ -26,6 +24,11 @@ def capacitor(element: Element, wiring: Wiring, notes: Notes) -> dict[str, Any] 
         return None
     on = sum(on for _, on in steps) if element.in_service else 0
     return _placed(element, wiring) | {"steps": [-power.imag for power, _ in steps], "on": on}
+
+
+def step_order(capacitor: Element) -> list[int]:
+    """A definition's steps come on in order, so those that are on go first."""
+    return sorted(range(len(capacitor.steps)), key=lambda step: not capacitor.steps[step][1])
 
 
 def reactor(element: Element, wiring: Wiring, notes: Notes) -> dict[str, Any]:

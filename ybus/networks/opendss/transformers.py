@@ -47,6 +47,15 @@ def transformer(
     return entry if element.in_service else entry | {"normal": "open"}
 
 
+def neutral_tap(element: Element, entry: dict[str, Any]) -> float:
+    """OpenDSS's tap at position 0 of the entry's tap changer."""
+    for turns, winding in zip(element.numbers("taps"), entry["windings"], strict=False):
+        if "tap" in winding:
+            tap = _USUAL_TAP | winding["tap"]
+            return float(turns / (1 + tap["step"] * tap["position"]))
+    return 1.0
+
+
 def _winding(element: Element, index: int, wiring: Wiring) -> dict[str, Any]:
     bus, coils = element.terminals[index][0][0], wiring.named(winding_coils(element, index))
     ratio = rated_volts(element, index) * element.numbers("taps")[index] / wiring.volts(bus, coils[0])

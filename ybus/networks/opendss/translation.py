@@ -1,7 +1,7 @@
 """A solved circuit as a feeder definition in SI, with a note on all that the definition cannot hold."""
 
 from collections import Counter, defaultdict
-from math import ceil, floor, log10
+from math import ceil, floor, isclose, log10
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from ybus.networks.opendss.child import ImportedFeeder
 from ybus.networks.opendss.notes import Notes
 from ybus.networks.opendss.script import cause_of, run_script
 from ybus.networks.opendss.survey import PASSIVE, Element, Survey, Unsolved, survey
-from ybus.networks.opendss.transformers import transformer
+from ybus.networks.opendss.transformers import neutral_tap, transformer
 from ybus.networks.opendss.wiring import WOUND, Wiring, source_kv
 from ybus.refusal import Refusal
 
@@ -39,7 +39,7 @@ def import_feeder(master: Path) -> ImportedFeeder:
         raise Refusal(f"{master}: it is a positive-sequence equivalent; give the model in phases that it was made from")
     source = sources[0]
     translation, slack = _Translation(circuit, source, notes), source.nodes[0][0]
-    definition, kv = translation.definition(), translation.wiring.kv[slack]
+    definition, kv = translation.definition(master.name), translation.wiring.kv[slack]
     if len(definition["buses"]) < 2:
         raise Refusal(f"{master}: no line or transformer leaves the source's bus, {slack}")
     voltage, ohms = source.number("pu") * source_kv(source) / kv, kv**2 / translation.base_mva
@@ -56,13 +56,14 @@ class _Translation:
         self.listed: dict[str, list[dict[str, Any]]] = {
             name: [] for name in ("lines", "transformers", "capacitors", "reactors")
         }
+        self.origin: dict[str, dict[str, Any]] = defaultdict(dict)
         self.injecting: dict[str, list[Element]] = defaultdict(list)
         self.regulating: dict[str, list[Element]] = defaultdict(list)
         for control in circuit.of("regcontrol"):
             self.regulating[control.properties["transformer"].rpartition(".")[2]].append(control)
         self.operated = {control.properties["switchedobj"] for control in circuit.of(*_PROTECTING)}
 
-    def definition(self) -> dict[str, Any]:
+    def definition(self, master: str) -> dict[str, Any]:
         for element in self.circuit.elements:
             if element.terminals:
                 self._add(element)
@@ -73,6 +74,8 @@ class _Translation:
         kv = self.wiring.kv
         base_kv = Counter(kv.values()).most_common(1)[0][0]
         definition = {"units": "si", "base_mva": self.base_mva, "base_kv": base_kv}
+        definition["frequency_hz"] = self.circuit.frequency
+        definition["opendss"] = {"master": master} | self.origin
         per_unit = [
             np.abs(np.array(line["r"]) + 1j * np.array(line["x"])).max() * self.base_mva / kv[line["from"]] ** 2
             for line in self.listed["lines"]
@@ -115,13 +118,18 @@ class _Translation:
             notes.add(element.id, "is open on some phases only, but is listed as closed on all, which will not fit")
         if element.kind in WOUND:
             controls = self.regulating[element.id.partition(".")[2]]
-            self.listed["transformers"].append(transformer(element, controls, wiring, self.base_mva, notes))
+            self.listed["transformers"].append(entry := transformer(element, controls, wiring, self.base_mva, notes))
+            if not isclose(neutral := neutral_tap(element, entry), 1):
+                self.origin["taps"][element.id] = neutral
         elif element.kind not in PASSIVE:
             self._add_injection(element, buses[0])
         elif len(buses) == 1:
             self._add_shunt(element)
         elif lines.keeps_its_phases(element, wiring):
             self.listed["lines"].append(lines.line(element, wiring, element.id in self.operated))
+            order = "".join(wiring.end(node) for node in element.terminals[0])
+            if order != "".join(sorted(order)).replace("n", ""):
+                self.origin["conductors"][element.id] = order
         else:
             self.listed["transformers"].append(lines.crossing(element, wiring, notes))
 
@@ -129,6 +137,8 @@ class _Translation:
         if element.kind == "capacitor":
             if bank := shunts.capacitor(element, self.wiring, self.notes):
                 self.listed["capacitors"].append(bank)
+                if (order := shunts.step_order(element)) != sorted(order):
+                    self.origin["steps"][element.id] = order
         elif not element.in_service:
             self.notes.add(element.id, "is out of service and is left out, so switching it in will not fit")
         elif len(set(element.nodes)) == len(element.terminals[0]) and len(element.terminals) > 1:
