@@ -88,7 +88,7 @@ def test_every_kind_of_element_is_edited(tmp_path):
     positions = {"transformer.three": 2, "transformer.by_hand": -4, "capacitor.stepped": 3, "capacitor.off": 1}
     script = export("assorted", lines, positions=positions | {"capacitor.delta": 0})
     truth = """
-        line.trunk.length=3
+        line.trunk.geometry=pole length=3 units=mi
         reactor.series.r=0.1 x=1.2
         enable line.tie
         open line.sw1 2
