@@ -13,6 +13,8 @@ from ybus.networks.opendss.wiring import Wiring
 # Older models have no flag on their switches, but a name such as Sw7 and next to no impedance.
 _SWITCH_NAME = re.compile(r"(?<![a-z])(sw|swt|switch|breaker|brk|recloser|fuse)(?![a-z])")
 _SWITCH_OHMS = 0.01
+# Below this, a line of any name is a mere connection.
+_NO_OHMS = 1e-6
 # What OpenDSS gives a line whose model states no rating.
 _UNRATED_AMPS = (400, 600)
 
@@ -35,8 +37,8 @@ def line(element: Element, wiring: Wiring, operated: bool) -> dict[str, Any]:
     phases = "".join(wiring.end(element.nodes[k]) for k, _ in conductors(element, wiring))
     if set(phases) != set(wiring.phases[start]) & set(wiring.phases[end]):
         entry["phases"] = phases
-    named_so = bool(_SWITCH_NAME.search(element.id)) and np.abs(z).max() < _SWITCH_OHMS
-    switch = operated or named_so or (element.kind == "line" and element.flag("switch"))
+    slight = np.abs(z).max() < (_SWITCH_OHMS if _SWITCH_NAME.search(element.id) else _NO_OHMS)
+    switch = operated or slight or (element.kind == "line" and element.flag("switch"))
     uncoupled = np.allclose(z, z[0, 0] * np.eye(len(z)), rtol=1e-9, atol=0)
     as_number = len(z) == 1 or (switch and uncoupled)
     entry |= {"r": _written(z.real, as_number), "x": _written(z.imag, as_number)}

@@ -88,11 +88,12 @@ class Element:
 
 @dataclass(frozen=True)
 class Survey:
-    """`bases` are line to line in kV, for the buses to which the script gave one."""
+    """`bases` are line to line in kV, for the buses to which the script gave one. `volts` are as solved."""
 
     elements: list[Element]
     bases: dict[str, float]
     coordinates: dict[str, tuple[float, float]]
+    volts: dict[Node, float]
     frequency: float
     load_multiplier: float
     positive_sequence: bool
@@ -110,6 +111,8 @@ def survey(engine: Any) -> Survey:
             bases[bus] = engine.Bus.kVBase() * np.sqrt(3)
         if engine.Bus.Coorddefined():
             coordinates[bus] = (engine.Bus.X(), engine.Bus.Y())
+    named = (name.lower().rpartition(".") for name in engine.Circuit.AllNodeNames())
+    volts = dict(zip(((bus, int(number)) for bus, _, number in named), engine.Circuit.AllBusVMag(), strict=True))
     elements = [_as_solved(engine, name.lower()) for name in engine.Circuit.AllElementNames()]
     # The engine has no nodes for a disabled element, and no admittance for an open one.
     for element in elements:
@@ -123,7 +126,7 @@ def survey(engine: Any) -> Survey:
     _measure_steps(engine, [element for element in elements if element.kind == "capacitor"])
     positive_sequence = bool(engine.Settings.CktModel())
     frequency, multiplier = engine.Solution.Frequency(), engine.Solution.LoadMult()
-    return Survey(elements, bases, coordinates, frequency, multiplier, positive_sequence)
+    return Survey(elements, bases, coordinates, volts, frequency, multiplier, positive_sequence)
 
 
 def _settle(engine: Any) -> None:

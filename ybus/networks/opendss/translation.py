@@ -12,9 +12,9 @@ from ybus.networks.opendss import lines, shunts
 from ybus.networks.opendss.child import ImportedFeeder
 from ybus.networks.opendss.notes import Notes
 from ybus.networks.opendss.script import cause_of, run_script
-from ybus.networks.opendss.survey import PASSIVE, Element, Survey, Unsolved, survey
+from ybus.networks.opendss.survey import PASSIVE, Element, Node, Survey, Unsolved, survey
 from ybus.networks.opendss.transformers import neutral_tap, transformer
-from ybus.networks.opendss.wiring import WOUND, Wiring, source_kv
+from ybus.networks.opendss.wiring import WOUND, Wiring, source_kv, winding_coils
 from ybus.refusal import Refusal
 
 _GENERATING = ("generator", "pvsystem", "storage")
@@ -39,6 +39,10 @@ def import_feeder(master: Path) -> ImportedFeeder:
         raise Refusal(f"{master}: it is a positive-sequence equivalent; give the model in phases that it was made from")
     source = sources[0]
     translation, slack = _Translation(circuit, source, notes), source.nodes[0][0]
+    if live := translation.live_neutral():
+        raise Refusal(
+            f"{master}: node {live[0]}.{live[1]} is a live conductor, but only nodes 1, 2 and 3 can be phases"
+        )
     definition, kv = translation.definition(master.name), translation.wiring.kv[slack]
     if len(definition["buses"]) < 2:
         raise Refusal(f"{master}: no line or transformer leaves the source's bus, {slack}")
@@ -85,6 +89,12 @@ class _Translation:
         definition["buses"] = [self._bus(bus, base_kv) for bus in self.wiring.phases]
         return definition | {name: entries for name, entries in self.listed.items() if entries}
 
+    def live_neutral(self) -> Node | None:
+        """A node that would be taken as grounded, but has over half of its bus's voltage."""
+        wiring = self.wiring
+        neutrals = (node for node in self.circuit.volts if node[0] in wiring.kv and wiring.end(node) == "n")
+        return next((node for node in neutrals if self.circuit.volts[node] > wiring.volts(node[0], "an") / 2), None)
+
     def _bus(self, bus: str, base_kv: float) -> dict[str, Any]:
         entry: dict[str, Any] = {"id": bus}
         injecting = self.injecting[bus]
@@ -116,7 +126,11 @@ class _Translation:
             notes.add(element.id, "its neutral is taken as solidly grounded, so any voltage on that is a misfit")
         if element.in_service and any(element.opened):
             notes.add(element.id, "is open on some phases only, but is listed as closed on all, which will not fit")
-        if element.kind in WOUND:
+        if not self._is_expressible(element):
+            notes.add(
+                element.id, "is wired in a way that a definition cannot hold, and is left out, so it will not fit"
+            )
+        elif element.kind in WOUND:
             controls = self.regulating[element.id.partition(".")[2]]
             self.listed["transformers"].append(entry := transformer(element, controls, wiring, self.base_mva, notes))
             if not isclose(neutral := neutral_tap(element, entry), 1):
@@ -132,6 +146,19 @@ class _Translation:
                 self.origin["conductors"][element.id] = order
         else:
             self.listed["transformers"].append(lines.crossing(element, wiring, notes))
+
+    def _is_expressible(self, element: Element) -> bool:
+        wiring, terminals = self.wiring, element.terminals
+        if element.kind in WOUND:
+            coils = [
+                coil for index in range(len(terminals[:3])) for coil in wiring.named(winding_coils(element, index))
+            ]
+            return terminals[0][0][0] != terminals[1][0][0] and all(
+                len(set(c)) == 2 and set(c) & set("abc") for c in coils
+            )
+        if element.kind not in PASSIVE or len(wiring.buses(element)) == 1:
+            return True
+        return all(wiring.is_phase(start) == wiring.is_phase(end) for start, end in zip(*terminals, strict=True))
 
     def _add_shunt(self, element: Element) -> None:
         if element.kind == "capacitor":

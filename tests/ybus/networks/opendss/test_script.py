@@ -108,6 +108,7 @@ def test_a_second_definition_edits_the_first(write):
         ("frobnicate", r'part.dss, line 1: OpenDSS has no command "frobnicate"'),
         ("redirect MASTER.dss", "part.dss, line 1: master.dss includes itself"),
         ("load.town.kw=1e7 vminpu=0 vlowpu=0", "master.dss: the circuit does not solve: .* does not converge"),
+        ("new line.double phases=4 bus1=b.1.2.3.1 bus2=c.1.2.3.4", "master.dss: node c.4 is a live conductor"),
         ("clear", "master.dss makes no circuit"),
         ("set cktmodel=positive", "master.dss: it is a positive-sequence equivalent"),
     ],

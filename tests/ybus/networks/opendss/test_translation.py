@@ -166,6 +166,7 @@ new reactor.unlike bus1=b rmatrix=[1|0 1|0 0 1] xmatrix=[900|0 1000|0 0 1200]
 new transformer.four windings=4 buses=[b w2 w3 w4] kvs=[12.47 4.16 4.16 4.16]
 new transformer.remote buses=[b r] kvs=[12.47 12.47]
 new regcontrol.remote transformer=remote winding=2 bus=r vreg=120 ptratio=60
+new transformer.zigzag phases=1 buses=[b.1.0 b.0.2] kvs=[7.2 7.2] xhl=900
 new energymeter.head element=line.main
 """
 
@@ -187,6 +188,7 @@ def test_whatever_is_not_modelled_is_named_with_its_effect(tmp_path):
         "capcontrol.filter": "not foreseen",
         "reactor.unlike": "unbalance is lost",
         "transformer.four": "three windings",
+        "transformer.zigzag": "cannot hold",
         "regcontrol.remote": "remote bus",
         "energymeter.head": "only observes",
     }.items():
