@@ -79,7 +79,7 @@ class _Translation:
         base_kv = Counter(kv.values()).most_common(1)[0][0]
         definition = {"units": "si", "base_mva": self.base_mva, "base_kv": base_kv}
         definition["frequency_hz"] = self.circuit.frequency
-        definition["opendss"] = {"master": master} | self.origin
+        definition["opendss"] = {"master": master, **self.origin}
         per_unit = [
             np.abs(np.array(line["r"]) + 1j * np.array(line["x"])).max() * self.base_mva / kv[line["from"]] ** 2
             for line in self.listed["lines"]
