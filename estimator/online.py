@@ -1,37 +1,23 @@
 """The estimator as its users see it: samples in, answers out."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
-from estimator.fit.information import SampleInformation, parameter_names
-from estimator.fit.priors import parameter_vector
-from estimator.fit.residuals import Residuals
-from estimator.measurement.nodal import by_node
-from estimator.measurement.statistics import Statistics
+from estimator.fit.information import SampleInformation
+from estimator.learner import Learner, Settings
+from estimator.learner import Method as Method
+from estimator.lines import LineLearner
+from estimator.modelled.learner import ModelLearner
 from estimator.network.components import NetworkError
 from estimator.network.declaration import Network
-from estimator.network.layout import Layout
 from estimator.results import Estimate, Event, Information, OperatingPoint
-from estimator.rls.recursion import PRIOR_WEIGHT, Rls
-from estimator.rls.reporting import least_squares_estimate
-from estimator.tracking import checkpoint
-from estimator.tracking.backfill import Backfill
-from estimator.tracking.format_1 import load_format_1
-from estimator.tracking.reconfiguration import redeclare
-from estimator.tracking.report import Report, recorded_model
-from estimator.tracking.stream import Stream
-
-Method = Literal["ml", "rls"]
 
 FALSE_ALARM_RATE = 1e-9
 DEFAULT_FORGETTING = {"ml": 1.0, "rls": 0.8}
-# Under `rls`, lines are watched with a memory of at least a thousand samples, since five would prove nothing.
-_LEAST_WATCHING_FORGETTING = 0.999
-_MOST_DENSE_PARAMETERS = 1000
 # No phasor in per unit comes near this, and the squares of those that do would overflow.
 _LARGEST_PHASOR = 1e12
 
@@ -44,6 +30,8 @@ def conflict(old: Network, old_method: Method, new: Network, new_method: Method)
         return "the meters, their order or what they read differ"
     if (old_method, new_method) == ("ml", "rls"):
         return 'method "rls" needs every past sample with equal weight, and "ml" has not kept them so'
+    if _is_modelled(old, old_method) and not _is_modelled(new, new_method):
+        return "it was learnt as corrections to a model, and has no equipment, switches or unmetered loads any more"
     return None
 
 
@@ -65,11 +53,8 @@ class Estimator:
         self.network, self.method = network, method
         self.forgetting = _checked(network, method, forgetting, false_alarm_rate)
         self.t: float | None = None
-        self._handed = self._dropped = 0
-        self._stream = Stream.new(Layout(network), self._watching_forgetting, false_alarm_rate)
-        self._rls = self._new_rls() if method == "rls" else None
-        self._backfill = Backfill()
-        self._cached: tuple[Report, Estimate] | None = None
+        self._handed = 0
+        self._learner = _learner(network, Settings(method, self.forgetting, false_alarm_rate))
 
     @property
     def samples(self) -> int:
@@ -79,22 +64,22 @@ class Estimator:
     @property
     def incomplete(self) -> int:
         """The samples that lacked channels and could not be used."""
-        return self._dropped + self._backfill.absorbed(self._stream).incomplete
+        return self._learner.counts().incomplete
 
     @property
     def outliers(self) -> int:
         """The samples that were judged wrong, and left out of the maximum-likelihood fit."""
-        return self._backfill.absorbed(self._stream).outliers
+        return self._learner.counts().outliers
 
     @property
     def repeats(self) -> int:
         """The samples that repeated earlier ones. They are tested for changes, but add nothing to the fit."""
-        return self._backfill.absorbed(self._stream).fingerprints.repeats
+        return self._learner.counts().repeats
 
     @property
     def suspects(self) -> int:
         """The samples that await judgement."""
-        return len(self._stream.quarantine)
+        return self._learner.suspects
 
     def update(self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None = None) -> list[Event]:
         """Take one sample, or one in each row with the oldest first, and return the events that they prove.
@@ -105,16 +90,8 @@ class Estimator:
         voltages, currents, times = self._validated(v, i, t)
         if not len(times):
             return []
-        self._handed, self.t, self._cached = self._handed + len(times), float(times[-1]), None
-        readings = np.hstack([voltages, currents])
-        if self._rls is not None:
-            nodal_v, nodal_i = by_node(self._stream.layout, readings * self._stream.layout.polarity)
-            usable = np.isfinite(nodal_v + nodal_i).all(axis=1)
-            self._dropped += int((~usable).sum())
-            self._rls.update(nodal_v[usable], nodal_i[usable])
-            self._stream.health.count(readings[~usable])
-            readings, times = readings[usable], times[usable]
-        return self._backfill.interleaved(self._stream, times, readings)
+        self._handed, self.t = self._handed + len(times), float(times[-1])
+        return self._learner.update(times, np.hstack([voltages, currents]))
 
     def backfill(self, v: ArrayLike, i: ArrayLike, t: ArrayLike, earlier: ArrayLike | None = None) -> None:
         """Take samples that are older than the newest, in any order. They count in the estimate, and prove no event.
@@ -130,71 +107,28 @@ class Estimator:
         if not len(times):
             return
         now = self.t = float(times.max()) if self.t is None else self.t
-        self._handed, self._cached = self._handed + int((~given.any(axis=1)).sum()), None
-        if self._rls is not None:
-            layout = self._stream.layout
-            nodal_v, nodal_i = by_node(layout, readings * layout.polarity)
-            was_usable = np.isfinite(np.add(*by_node(layout, np.where(given, 0j, np.nan)))).all(axis=1)
-            usable = np.isfinite(nodal_v + nodal_i).all(axis=1) & ~was_usable
-            self._dropped += int((~given.any(axis=1)).sum() - usable.sum())
-            ages = np.maximum(now - times[usable], 0) / self._stream.interval
-            self._rls.include(nodal_v[usable], nodal_i[usable], ages)
-            times, readings, given = times[usable], readings[usable], given[usable] & False
-        self._backfill.gather(self._stream, now, times, readings, given)
+        self._handed += int((~given.any(axis=1)).sum())
+        self._learner.backfill(now, times, readings, given)
 
     def estimate(self) -> Estimate:
         """The grid as the samples so far show it. Asking changes nothing."""
-        return self._answers()[1]
+        return self._learner.estimate()
 
     def information(self) -> Information:
         """The parameter vector x̂ and the information matrix Z⁻¹."""
-        if self._rls is not None:
-            pairs, x = self._rls.parameters()
-            labels = [bus + (phase and "." + phase) for bus, phase in self.network.nodes]
-            symbol = "y" if self._rls.laplacian and not self.network.buses[0].phases else "Y"
-            names = tuple(f"{symbol}[{labels[a]},{labels[b]}]" for a, b in pairs)
-            dense = len(x) <= _MOST_DENSE_PARAMETERS
-            return Information(
-                names, x, *((self._rls.information_matrix(), None) if dense else (None, self._rls.voltage_factor()))
-            )
-        report = self._answers()[0]
-        fit = report.fit or report.prior_fit()
-        names, matrix = parameter_names(fit.model, report.topology), fit.normal_equations[0]
-        dense = len(names) <= _MOST_DENSE_PARAMETERS
-        return Information(
-            names, parameter_vector(fit.model), *((matrix, None) if dense else (None, fit.factor.upper()))
-        )
+        return self._learner.information()
 
     def operating_point(self) -> OperatingPoint | None:
         """The newest sample that passed, turned so that the slack's angle is nominal."""
-        newest, report, layout = self._stream.newest, self._answers()[0], self._stream.layout
-        if not len(newest) or report.fit is None:
-            return None
-        channels, measured = layout.channels, newest.measured[0]
-        v, i = (values[0] for values in by_node(layout, np.where(measured, newest.values, np.nan)))
-        inferred, dead = np.isnan(v), channels.at_nodes(newest.deenergised[0])
-        if np.isnan(v + i).any():
-            statistics = Statistics.of(newest.only_measured(), report.topology)
-            residuals = Residuals.pooled(report.fit.model, statistics, report.fit.noise.of_mean(0))
-            voltages = residuals.voltages[:, 0]
-            v = np.where(inferred, voltages, v)
-            i = np.where(np.isnan(i), residuals.equations.admittance @ voltages * ~dead, i)
-        suspect = bool(self.suspects) or self._stream.blackout
-        return OperatingPoint(float(newest.t[0]), v, i, tuple(np.flatnonzero(inferred).tolist()), suspect)
+        return self._learner.operating_point()
 
     def voltage_factor(self) -> ComplexArray:
         """F with FᴴF = Σ λ^age v vᴴ and the paper's prior, on which the paper's design problem depends."""
-        if self._rls is not None:
-            return self._rls.voltage_factor()
-        fit = self._answers()[0].fit
-        rows = [residuals.voltages.conj().T for residuals in fit.residuals] if fit else []
-        prior = np.sqrt(PRIOR_WEIGHT) * np.eye(len(self.network.nodes), dtype=complex)
-        return np.asarray(np.linalg.qr(np.vstack([*rows, prior]), mode="r"))
+        return self._learner.voltage_factor()
 
     def sample_information(self) -> SampleInformation | None:
         """Under `ml`, what one more sample would add to log det Z⁻¹, as a function of its voltages."""
-        report = self._answers()[0]
-        return SampleInformation(report.fit, report.topology) if report.fit and self.method == "ml" else None
+        return self._learner.sample_information()
 
     def reconfigure(
         self,
@@ -209,25 +143,17 @@ class Estimator:
         if reason := conflict(self.network, self.method, network, method):
             raise ValueError(f"what was learnt cannot be kept: {reason}")
         self.forgetting, self.method = _checked(network, method, forgetting, false_alarm_rate), method
-        self._backfill.finish(self._stream)
-        self._stream.configure(self._watching_forgetting, false_alarm_rate)
-        if network != self.network:
-            redeclare(self._stream, Layout(network))
-        self.network, self._cached = network, None
-        learnt = self._rls.to_arrays() if self._rls is not None and method == "rls" else None
-        self._rls = None
-        if learnt:
-            self._rls = self._new_rls()
-            self._rls.load_arrays(learnt)
+        settings, learner = Settings(method, self.forgetting, false_alarm_rate), self._learner
+        if isinstance(learner, LineLearner) and _is_modelled(network, method):
+            self._learner = ModelLearner.succeeding(learner.estimate(), learner.counts(), network, settings)
+        else:
+            learner.reconfigure(network, settings)
+        self.network = network
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """What was learnt, as plain arrays of bounded size. The declaration and settings are not among them."""
-        arrays = {f"ml.{name}": array for name, array in checkpoint.dump(self._stream).items()}
-        if self._rls is not None:
-            arrays |= {f"rls.{name}": array for name, array in self._rls.to_arrays().items()}
-        arrays |= {f"late.{name}": array for name, array in self._backfill.to_arrays().items()}
-        counts = np.array([self._handed, self._dropped], np.int64)
-        return arrays | {"counts": counts, "t": np.array([] if self.t is None else [self.t], float)}
+        counts = np.array([self._handed, self._learner.dropped], np.int64)
+        return self._learner.to_arrays() | {"counts": counts, "t": np.array([] if self.t is None else [self.t], float)}
 
     @classmethod
     def from_arrays(
@@ -241,38 +167,10 @@ class Estimator:
     ) -> "Estimator":
         """The estimator that gave these arrays, which had this declaration."""
         estimator = cls(network, method=method, forgetting=forgetting, false_alarm_rate=false_alarm_rate)
-        stream = estimator._stream
-        load = checkpoint.load if "ml.format" in arrays else load_format_1
-        estimator._stream = load(_under("ml.", arrays), stream.layout, stream.forgetting, false_alarm_rate)
-        if estimator._rls is not None:
-            estimator._rls.load_arrays(_under("rls.", arrays))
-        estimator._backfill = Backfill.from_arrays(_under("late.", arrays))
-        estimator._handed, estimator._dropped = arrays["counts"].tolist()
+        estimator._learner.load_arrays(arrays)
+        estimator._handed, estimator._learner.dropped = arrays["counts"].tolist()
         estimator.t = next(iter(arrays["t"].tolist()), None)
         return estimator
-
-    @property
-    def _watching_forgetting(self) -> float:
-        return self.forgetting if self.method == "ml" else max(self.forgetting, _LEAST_WATCHING_FORGETTING)
-
-    def _new_rls(self) -> Rls:
-        network, records = self.network, recorded_model(self._stream.layout)
-        return Rls(
-            len(network.nodes),
-            laplacian=network.structure == "laplacian",
-            forgetting=self.forgetting,
-            start=records.admittance(0) if len(records.branches) else None,
-            groups=np.array([" abc".index(phase) for _, phase in network.nodes], np.intp),
-        )
-
-    def _answers(self) -> tuple[Report, Estimate]:
-        if self._cached is None:
-            report = Report(self._backfill.absorbed(self._stream))
-            estimate = report.estimate
-            if self._rls is not None:
-                estimate = least_squares_estimate(self.network, self._rls.admittance(), estimate)
-            self._cached = report, estimate
-        return self._cached
 
     def _validated(
         self, v: ArrayLike, i: ArrayLike, t: ArrayLike | None, *, in_order: bool = True
@@ -317,5 +215,9 @@ def _checked(network: Network, method: Method, forgetting: float | None, false_a
     return DEFAULT_FORGETTING[method] if forgetting is None else forgetting
 
 
-def _under(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+def _is_modelled(network: Network, method: Method) -> bool:
+    return network.modelled and method == "ml"
+
+
+def _learner(network: Network, settings: Settings) -> Learner:
+    return (ModelLearner if _is_modelled(network, settings.method) else LineLearner)(network, settings)

@@ -44,6 +44,11 @@ class LackOfFit(Generic[_Residuals]):
         equations = self.rest_count * residuals.dimension
         self.noise_factor = float(np.vdot(self.rest, self.rest) / equations) if equations >= FEWEST_EQUATIONS else None
 
+    @property
+    def basis(self) -> RealArray:
+        """The combinations of the rows that `along` is made of."""
+        return self._signals[0]
+
     def under(self, noise: BandNoise) -> Self:
         return self if noise == self.residuals.noise else type(self)(self.residuals.under(noise), self._signals)
 

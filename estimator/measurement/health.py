@@ -40,6 +40,17 @@ class MeterHealth:
         device = self.channels.device[first]
         return replace(self, channels=channels, clock=self.clock[device], clock_steps=self.clock_steps[device])
 
+    def rearranged(self, channels: Channels, places: dict[int, int]) -> "MeterHealth":
+        """For other channels, among which some of these now have the given places. The rest start afresh."""
+        health, old, new = MeterHealth.new(channels), list(places), list(places.values())
+        health.offered = self.offered
+        health.received[:] = self.offered
+        for name in ("received", "ratio", "muted_from", "muted_to", "muted_until"):
+            getattr(health, name)[new] = getattr(self, name)[old]
+        for name in ("clock", "clock_steps"):
+            getattr(health, name)[channels.device[new]] = getattr(self, name)[self.channels.device[old]]
+        return health
+
     def copy(self) -> "MeterHealth":
         return deepcopy(self, {id(self.channels): self.channels})
 

@@ -22,8 +22,8 @@ from estimator.measurement.statistics import Band, Level, compressed
 from estimator.network.branches import Branches, Kind
 from estimator.network.layout import Layout, Link
 from estimator.network.model import Model
-from estimator.tracking.checkpoint import Stored, symmetric, unpacked
 from estimator.tracking.learnt import Learnt
+from estimator.tracking.storage import Stored, symmetric, unpacked
 from estimator.tracking.stream import Stream
 
 # The far end of a bus's shunt. A line's charging has this, less one, less the line's other bus.

@@ -39,7 +39,7 @@ def first_assessment(layout: Layout, samples: Frames, rate: float) -> tuple[Asse
     One wild reading would ruin a fit, so the unusual samples are first left out, and return if the rest predict them.
     If the fit fails all the same, a line may have switched, and then one half of the samples lies wholly on one side.
     """
-    usual, early = _usual(samples), np.arange(len(samples)) < len(samples) // 2
+    usual, early = usual_samples(samples), np.arange(len(samples)) < len(samples) // 2
     assessment, trusted = learn(layout, _statistics(samples[usual])), usual
     for half in (usual & early, usual & ~early) if len(samples) >= WARMUP and not assessment.passes else ():
         if half.any() and (rival := learn(layout, _statistics(samples[half]), thorough=False)).passes:
@@ -65,7 +65,7 @@ def _statistics(samples: Frames) -> list[Statistics]:
     ]
 
 
-def _usual(samples: Frames) -> BoolArray:
+def usual_samples(samples: Frames) -> BoolArray:
     if len(samples) < 5:
         return np.ones(len(samples), bool)
     values = np.where(samples.known, samples.values, complex(np.nan, np.nan))[:, samples.known.any(axis=0)]

@@ -1,0 +1,181 @@
+"""Carrying what was learnt over to any other declaration of a modelled feeder.
+
+An old parameter is an affine function of the new ones wherever its lines, meter or capacitor are still there, so the
+normal equations carry over by substitution. The others are integrated out under their priors.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.arrays import BoolArray, ComplexArray
+from estimator.fit.definite import Definite
+from estimator.modelled.feeder import Feeder, Response, real_rows
+from estimator.modelled.fit import NormalSums
+from estimator.modelled.impedances import Impedances, Linear, phases_of
+from estimator.modelled.learnt import Learnt
+from estimator.modelled.parameters import Block
+from estimator.network.circuit import (
+    Circuit,
+    Switching,
+    positions_of,
+    recorded_position,
+    recorded_state,
+)
+from estimator.network.components import Line
+from estimator.network.declaration import Network
+from estimator.network.equipment import Capacitor
+from estimator.results import Estimate
+
+
+def carried_over(old: Learnt, feeder: Feeder) -> Learnt:
+    """`old` must be folded."""
+    before = old.response.feeder
+    same = _same_elements(before.circuit, feeder.circuit)
+    substitution, offset, mapped = _substitution(before, feeder, same)
+    lost, sums = np.flatnonzero(~np.repeat(mapped, 2)), old.earlier
+    own = np.ix_(lost, lost)
+    adapting = Definite(sums.information[own] + before.parameters.prior_information(old.posterior.classes)[own])
+    coupling = adapting.whiten(sums.information[lost])
+    information = sums.information - coupling.T @ coupling
+    vector = (
+        sums.vector - coupling.T @ adapting.whiten(sums.vector[lost, None])[:, 0] - information @ offset.view(float)
+    )
+    jacobian = real_rows(substitution)
+    learnt = _with_sums(feeder, NormalSums(jacobian @ information @ jacobian.T, jacobian @ vector))
+    switching = _switching(before.circuit, old.response.switching, feeder.circuit, same)
+    observed, doubtful = (
+        frozenset(same[e] for e in elements if e in same) for elements in (old.observed, old.doubtful)
+    )
+    response = Response(feeder, switching, learnt.posterior.values)
+    return replace(learnt, response=response, observed=observed, doubtful=doubtful)
+
+
+def from_estimate(estimate: Estimate, feeder: Feeder) -> Learnt:
+    """From what was learnt of a feeder's lines before it had a model. Each is taken as a measurement of its own."""
+    circuit, sums, switching = feeder.circuit, NormalSums.none(feeder), feeder.circuit.recorded
+    impedances, observed = Impedances(feeder, np.zeros(feeder.parameters.count, complex)), set()
+    for line in estimate.lines:
+        element = circuit.index.get(line.id)
+        if (
+            element is None
+            or not isinstance(circuit.elements[element], Line)
+            or phases_of(circuit, element) != line.phases
+        ):
+            continue
+        if line.state != "unknown" and not line.assumed:
+            switching = circuit.switched(switching, element, line.state == "closed")
+            observed.add(element)
+        if line.determined and line.z is not None:
+            linear, upper = impedances.of_element(element), np.triu_indices(len(line.z.value))
+            spread = (line.z.real_std + 1j * line.z.imag_std)[upper].view(float)
+            rows = real_rows(_dense(linear, feeder)[:, *upper]) / spread
+            sums += NormalSums(rows @ rows.T, rows @ ((line.z.value - linear.record)[upper].view(float) / spread))
+    learnt = _with_sums(feeder, sums)
+    return replace(learnt, response=Response(feeder, switching, learnt.posterior.values), observed=frozenset(observed))
+
+
+def channel_places(old: Network, new: Network) -> dict[int, int]:
+    """Where each channel that reads what it did is now. Among those that read alike, its meter's id says which."""
+
+    def readings(network: Network) -> list[tuple[object, ...]]:
+        channels = network.channels
+        return [
+            (c.meter.bus, c.quantity, c.phase_label, c.through, c.meter.reversed and c.quantity == "current")
+            for c in channels
+        ]
+
+    before, after, places = readings(old), readings(new), dict[int, int]()
+    for by_id in (True, False):
+        free = {
+            (reading, by_id and new.channels[column].meter.id): column
+            for column, reading in enumerate(after)
+            if column not in places.values()
+        }
+        for column, reading in enumerate(before):
+            if column not in places and (key := (reading, by_id and old.channels[column].meter.id)) in free:
+                places[column] = free.pop(key)
+    return places
+
+
+def _with_sums(feeder: Feeder, sums: NormalSums) -> Learnt:
+    return replace(Learnt.from_records(feeder, feeder.layout.informative, 1), earlier=sums).forgetful()
+
+
+def _same_elements(old: Circuit, new: Circuit) -> dict[int, int]:
+    """Each element that is still there, by its id or else by its ends, and is still connected as it was."""
+
+    def shape(circuit: Circuit, index: int) -> tuple[object, ...]:
+        element = circuit.elements[index]
+        return type(element), tuple(circuit.network.terminals(element).values()), len(circuit.conductors(index))
+
+    def ends(circuit: Circuit, index: int) -> frozenset[str]:
+        return frozenset(circuit.network.terminals(circuit.elements[index]))
+
+    renamed = {ends(new, index): index for index, name in enumerate(new.ids) if name not in old.index}
+    found = {}
+    for index, name in enumerate(old.ids):
+        other = new.index[name] if name in new.index else renamed.pop(ends(old, index), None)
+        # One that has been given another end is another piece of wire, unless that end was only renamed.
+        moved = other is not None and any(bus in old.network.bus_index for bus in ends(new, other) - ends(old, index))
+        split = other is not None and any(bus in new.network.bus_index for bus in ends(old, index) - ends(new, other))
+        if other is not None and shape(old, index) == shape(new, other) and not (moved or split):
+            found[index] = other
+    return found
+
+
+def _substitution(old: Feeder, new: Feeder, same: dict[int, int]) -> tuple[ComplexArray, ComplexArray, BoolArray]:
+    """The old parameters are new @ substitution + offset, where they are `mapped`."""
+    count = old.parameters.count
+    substitution, offset = np.zeros((new.parameters.count, count), complex), np.zeros(count, complex)
+    for column, place in channel_places(old.network, new.network).items():
+        substitution[place, column] = 1
+    by_name = {block.name: block for block in new.parameters.blocks}
+    for block in old.parameters.blocks:
+        places, twin = old.parameters.places[block], by_name.get(block.name)
+        if block.conductors is not None and isinstance(old.circuit.elements[block.elements[0]], Line):
+            if all(element in same for element in block.elements):
+                substitution[:, places], offset[places] = _of_lines(old, new, block, [same[e] for e in block.elements])
+        elif twin is not None and _unchanged(old, block, new, twin):
+            substitution[new.parameters.places[twin], places] = 1
+    return substitution, offset, np.asarray(substitution.any(axis=0))
+
+
+def _of_lines(old: Feeder, new: Feeder, block: Block, elements: list[int]) -> tuple[ComplexArray, ComplexArray]:
+    phases = "".join(sorted(phases_of(old.circuit, block.elements[0])))
+    before = Impedances(old, np.zeros(0, complex)).of_section(block.elements, phases)
+    after = Impedances(new, np.zeros(0, complex)).of_section(elements, phases)
+    upper = np.triu_indices(len(before.record))
+    return _dense(after, new)[:, *upper], (after.record - before.record)[upper]
+
+
+def _unchanged(old: Feeder, block: Block, new: Feeder, twin: Block) -> bool:
+    """Whether a transformer's impedance or a capacitor's size is on record as it was."""
+
+    def records(feeder: Feeder, own: Block) -> list[object]:
+        elements = (feeder.circuit.elements[element] for element in own.elements)
+        of_transformers = Impedances(feeder, np.zeros(0, complex)).record
+        return [
+            element.steps if isinstance(element, Capacitor) else of_transformers(own.elements[0]).tolist()
+            for element in elements
+        ]
+
+    return records(old, block) == records(new, twin)
+
+
+def _dense(linear: Linear, feeder: Feeder) -> ComplexArray:
+    slopes = np.zeros((feeder.parameters.count, *linear.record.shape), complex)
+    slopes[linear.places] = linear.slopes
+    return slopes
+
+
+def _switching(old: Circuit, switching: Switching, new: Circuit, same: dict[int, int]) -> Switching:
+    """Each element keeps the state that was believed, unless its record has been changed."""
+    conducting, position = new.recorded.conducting.copy(), new.recorded.position.copy()
+    for before, after in same.items():
+        was, now = old.elements[before], new.elements[after]
+        if recorded_state(was) == recorded_state(now):
+            conducting[new.conductors(after)] = switching.conducting[old.conductors(before)]
+        if recorded_position(was) == recorded_position(now) and switching.position[before] in positions_of(now):
+            position[after] = switching.position[before]
+    return Switching(conducting, position)
