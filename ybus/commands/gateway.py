@@ -32,7 +32,7 @@ def command(
         stop = asyncio.Event()
         for ending in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(ending, stop.set)
-        await forward(settings, os.environ.get("YBUS_TOKEN", "").strip(), stop, tally)
+        await forward(settings, os.environ.get("YBUS_TOKEN", "").strip(), stop, tally, config)
 
     asyncio.run(run())
     print("\n".join(tally.summary()))

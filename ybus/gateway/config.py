@@ -82,6 +82,7 @@ class ServiceConfig(_Table):
     url: Annotated[str, AfterValidator(_url)]
     feeder: Annotated[str, AfterValidator(_feeder)]
     buffer_mib: float = Field(64, gt=0, le=65_536)
+    buffer_file: Text | None = None
 
 
 class SourceConfig(_Table):

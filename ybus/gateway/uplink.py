@@ -22,6 +22,8 @@ from ybus.textfiles.decoding import printable
 BATCH_BYTES = 96 * 1024
 GATHER_SECONDS = 0.1
 DEFINITION_LIFE_SECONDS = 10.0
+# A backlog sent in order shows the service each event of the outage. Live frames wait this long for that, and no more.
+CATCH_UP_SECONDS = 2.0
 
 
 class _Failure(Exception):
@@ -43,6 +45,7 @@ class Uplink:
         self._mapping: Mapping | None = None
         self._fetch_at = 0.0
         self._explained: set[str] = set()
+        self._behind_since: float | None = None
 
     async def run(self) -> None:
         while True:
@@ -57,7 +60,7 @@ class Uplink:
                 # At the start it is a mistake in the settings. Later, somebody may be in the middle of a change.
                 if failure.lasting and self._mapping is None:
                     raise Refusal(f"{self._peer}: {failure}") from None
-                self._fetch_at = 0
+                self._fetch_at, self._behind_since = 0, None
                 await self._backoff.failed(str(failure), failure.retry_after)
 
     async def drain(self) -> None:
@@ -86,10 +89,21 @@ class Uplink:
         mapping = await self._refresh()
         batch = self._buffer.take(BATCH_BYTES)
         try:
-            await self._post(batch, mapping)
+            await self._post([held.arrival for held in batch], mapping)
         except BaseException:
             self._buffer.put_back(batch)
             raise
+        self._buffer.done(batch)
+        self._let_live_frames_pass(mapping.definition.horizon)
+
+    def _let_live_frames_pass(self, horizon: float) -> None:
+        """Those that they pass become back-fill, and so must be well within the feeder's horizon."""
+        if self._buffer.span <= CATCH_UP_SECONDS:
+            self._behind_since = None
+        elif self._behind_since is None:
+            self._behind_since = time.monotonic()
+        elif time.monotonic() > self._behind_since + CATCH_UP_SECONDS and self._buffer.span < horizon / 2:
+            self._buffer.set_aside()
 
     async def _post(self, batch: list[Arrival], mapping: Mapping) -> None:
         drops: Counter[str] = Counter()
