@@ -15,6 +15,7 @@ from estimator.inference.voltages import voltage_deviations
 from estimator.learner import MOST_DENSE_PARAMETERS, Counts, Settings
 from estimator.measurement.nodal import by_node
 from estimator.measurement.statistics import Statistics
+from estimator.network.correspondence import Correspondence
 from estimator.network.declaration import Network
 from estimator.network.layout import Layout
 from estimator.results import Estimate, Event, Information, OperatingPoint
@@ -130,12 +131,11 @@ class LineLearner:
         self._stream.configure(self._watching_forgetting, false_alarm_rate)
         if network != self.network:
             redeclare(self._stream, Layout(network))
-        self.network, self._cached = network, None
-        learnt = self._rls.to_arrays() if self._rls is not None and self.method == "rls" else None
-        self._rls = None
-        if learnt:
+        same, learnt = Correspondence(self.network, network), self._rls
+        self.network, self._cached, self._rls = network, None, None
+        if learnt is not None and self.method == "rls":
             self._rls = self._new_rls()
-            self._rls.load_arrays(learnt)
+            self._rls.carry_on_from(learnt, same.nodes)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {f"ml.{name}": array for name, array in checkpoint.dump(self._stream).items()}

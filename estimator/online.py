@@ -13,6 +13,7 @@ from estimator.learner import Method as Method
 from estimator.lines import LineLearner
 from estimator.modelled.learner import ModelLearner
 from estimator.network.components import NetworkError
+from estimator.network.correspondence import Correspondence
 from estimator.network.declaration import Network
 from estimator.results import Estimate, Event, Information, OperatingPoint
 
@@ -24,10 +25,13 @@ _LARGEST_PHASOR = 1e12
 
 def conflict(old: Network, old_method: Method, new: Network, new_method: Method) -> str | None:
     """Why what was learnt under one declaration is of no use under another, or None if it carries over."""
-    if old.nodes != new.nodes:
-        return "the buses, their order or their phases differ"
-    if [channel.reading for channel in old.channels] != [channel.reading for channel in new.channels]:
-        return "the meters, their order or what they read differ"
+    same = Correspondence(old, new)
+    if len(same.buses) < 2:
+        gone = next(bus.id for bus in old.buses if bus.id not in same.buses)
+        return f'no two buses stay as they were; bus "{gone}", for one, is gone or has other phases'
+    if not old.channels.is_voltage[list(same.channels)].any():
+        gone = next(channel.meter.bus for channel in old.channels if channel.metered)
+        return f'no meter reads a voltage as before; that at bus "{gone}", for one, is gone or has changed'
     if (old_method, new_method) == ("ml", "rls"):
         return 'method "rls" needs every past sample with equal weight, and "ml" has not kept them so'
     if _is_modelled(old, old_method) and not _is_modelled(new, new_method):

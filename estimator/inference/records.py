@@ -9,7 +9,7 @@ from estimator.fit.covariance import congruent, real_jacobian
 from estimator.fit.quantiles import chi_square
 from estimator.fit.solver import Fit, optimise
 from estimator.inference.assessment import Assessment
-from estimator.network.branches import invert, upper_triangle
+from estimator.network.branches import WEAK_TOLERANCE, invert, upper_triangle
 from estimator.network.layout import Layout, Link
 from estimator.results import RecordCheck
 
@@ -46,7 +46,9 @@ def with_records(assessment: Assessment, checks: dict[Link, RecordCheck]) -> Fit
             continue
         credible = check.deviation < 3 * np.hypot(line.tolerance, check.deviation_std)
         complete = np.ndim(line.z) > 0 or branches.phases[branch].sum() == 1  # type: ignore[arg-type]
-        if credible and complete and check.deviation_std > 0.02 * line.tolerance:
+        # A line may have a prior from earlier samples, which is then the better one.
+        narrower = tolerance[branch] == WEAK_TOLERANCE or line.tolerance < tolerance[branch]
+        if credible and complete and narrower and check.deviation_std > 0.02 * line.tolerance:
             tolerance[branch], centre[branch] = line.tolerance, layout.recorded_admittance[link]
     if np.array_equal(tolerance, branches.tolerance):
         return fit

@@ -1,7 +1,7 @@
 """Each meter's record: how many frames it has given, and the faults that are being taken out of its readings."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,12 +33,6 @@ class MeterHealth:
         count, devices = len(channels), len(channels.devices)
         clocks, muting = (np.zeros(devices), np.zeros(devices, np.intp)), np.full((3, count), np.nan)
         return cls(channels, 0, np.zeros(count, np.intp), np.ones(count), *clocks, *muting)
-
-    def for_channels(self, channels: Channels) -> "MeterHealth":
-        """For the same readings, whose meters may since have been renamed or given other clocks."""
-        first = np.unique(channels.device, return_index=True)[1]
-        device = self.channels.device[first]
-        return replace(self, channels=channels, clock=self.clock[device], clock_steps=self.clock_steps[device])
 
     def rearranged(self, channels: Channels, places: dict[int, int]) -> "MeterHealth":
         """For other channels, among which some of these now have the given places. The rest start afresh."""

@@ -48,12 +48,6 @@ class Channel:
         """Such as `b`, or `bc` for a voltage between phases."""
         return self.phase + NEXT_PHASE[self.phase] * self.line_to_line
 
-    @property
-    def reading(self) -> tuple[object, ...]:
-        """What it reads. Samples of one channel can be used as those of another with the same reading."""
-        opposed = self.quantity == "current" and self.meter.reversed
-        return self.quantity, self.node, self.line_to_line, self.through, opposed
-
 
 class Channels:
     """The voltages of the meters in their order, and then the currents."""

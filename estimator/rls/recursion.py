@@ -97,6 +97,24 @@ class Rls:
             rows = np.asfortranarray(np.hstack([v, i]).conj() * self.forgetting ** (ages[:, None] / 2))
             self.factor = ztpqrt(0, min(_LAPACK_BLOCK, 2 * self.nodes), self.factor, rows, overwrite_a=True)[0]
 
+    def carry_on_from(self, old: "Rls", places: Mapping[int, int]) -> None:
+        """Take over what another has learnt, whose nodes now have these `places`.
+
+        Its samples say nothing of a network with other nodes. Then its estimate goes on as samples of prior weight.
+        """
+        was, now = np.array(list(places.items())).T
+        rows = np.zeros((2 * old.nodes, 2, self.nodes), complex)
+        if len(places) == old.nodes == self.nodes:
+            rows[:, :, now], self.prior_weight = old.factor.reshape(-1, 2, old.nodes)[:, :, was], old.prior_weight
+        else:
+            estimate = old.admittance()
+            kept, gone = estimate[np.ix_(was, was)], np.delete(estimate[was], was, axis=1)
+            rows[: len(was), 0, now] = np.sqrt(PRIOR_WEIGHT) * np.eye(len(was))
+            rows[: len(was), 1, now] = np.sqrt(PRIOR_WEIGHT) * (kept + np.diag(gone.sum(axis=1))).conj()
+            self.prior_weight = LEAST_PRIOR_WEIGHT
+        factor = np.linalg.qr(rows.reshape(len(rows), -1), mode="r")
+        self.factor[: len(factor)] = factor
+
     def admittance(self) -> ComplexArray:
         """Ŷ, which solves Y G + Gᵀ Y = C + Cᵀ with G = Σ λ^age v vᴴ + w I and C = Σ λ^age i vᴴ + w Y₀.
 

@@ -24,7 +24,7 @@ class Channels:
 
     def __init__(self, network: Network, si: Bases | None, counting_load: Collection[str], *, listed: bool) -> None:
         declared = self._declared = network.channels
-        self.listed = listed
+        self.network, self.listed = network, listed
         self.count, self.voltages, self.currents = len(declared), declared.voltage_count, declared.current_count
         self.metered = declared.metered
         self.meters = declared.meters

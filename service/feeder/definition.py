@@ -24,6 +24,7 @@ from estimator.network import (
     Structure,
     VoltageConnection,
 )
+from estimator.network.correspondence import Correspondence
 from estimator.online import DEFAULT_FORGETTING, FALSE_ALARM_RATE
 from service.errors import Invalid
 from service.feeder.channels import Channels
@@ -421,15 +422,17 @@ class FeederDefinition(Declared):
         """Why this definition cannot replace `old` without discarding what was learnt, or None if it can."""
         if reason := estimator.conflict(old.estimated[0], old.method, self.estimated[0], self.method):
             return reason
-        for before, bus in zip(old.buses, self.buses, strict=True):
-            if before.current != bus.current and bus.id in old.channels.injecting:
-                return f'bus {quoted(bus.id)} has current "{bus.current}", but was learnt with the opposite sign'
+        kept = Correspondence(old.network(), self.network()).buses
+        for was, name in kept.items():
+            if (was in old._counting_load) != (name in self._counting_load) and was in old.channels.injecting:
+                current = "load" if name in self._counting_load else "injection"
+                return f'bus {quoted(name)} has current "{current}", but was learnt with the opposite sign'
         if old.bases and self.bases:
             if not math.isclose(old.bases.mva, self.bases.mva):
                 return f"base_mva is {self.bases.mva:g}, but the feeder was learnt per unit of {old.bases.mva:g}"
-            for name, kv in self.bases.kv.items():
-                if not math.isclose(kv, old.bases.kv[name]):
-                    return f"bus {quoted(name)} has base_kv {kv:g}, but was learnt per unit of {old.bases.kv[name]:g}"
+            for was, name in kept.items():
+                if not math.isclose(kv := self.bases.kv[name], old.bases.kv[was]):
+                    return f"bus {quoted(name)} has base_kv {kv:g}, but was learnt per unit of {old.bases.kv[was]:g}"
         return None
 
     def document(self) -> dict[str, Any]:
@@ -507,7 +510,7 @@ def validate_definition(document: Any) -> FeederDefinition:
     """Raises `Invalid`, with a detail that names the field and its bus, line or meter."""
     if isinstance(document, dict):
         # So that the reply to a declaration can be declared again.
-        document = {name: value for name, value in document.items() if name != "warnings"}
+        document = {name: value for name, value in document.items() if name not in ("warnings", "changes")}
     try:
         return FeederDefinition.model_validate(document)
     except ValidationError as refusal:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from estimator import Estimator
 from estimator.arrays import ComplexArray, RealArray
+from estimator.network.correspondence import Correspondence
 from estimator.results import Event, Problem
 from service.errors import Conflict, Invalid, ServiceError
 from service.feeder import archive, matrices, reporting
@@ -90,9 +91,12 @@ class Pipeline:
         if reason := definition.conflict_with(self.definition):
             raise Conflict("definition_conflict", reason)
         network, channels = definition.estimated
+        # What waits was sent of the old circuit, and must be judged by it.
+        keeps_the_circuit = Correspondence(self.estimator.network, network).keeps_the_circuit
+        events = [] if keeps_the_circuit else self.flush()
         self.estimator.reconfigure(network, **_settings(definition))
         self.definition = definition
-        return self._feed(self._joiner.redefine(channels, definition.wait, definition.horizon))
+        return events + self._feed(self._joiner.redefine(channels, definition.wait, definition.horizon))
 
     def admittance(self) -> Reply:
         return matrices.admittance(self.definition, self.estimator.estimate()) | self._progress()

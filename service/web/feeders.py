@@ -6,8 +6,9 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from service.errors import ServiceError
+from service.errors import NotFound, ServiceError
 from service.feeder.definition import FeederDefinition, parse_definition
+from service.feeder.edits import changes
 from service.feeder.plausibility import warnings
 from service.limits import MAX_DEFINITION_BYTES
 from service.store.archive import MAX_ARCHIVE_BYTES, pack, unpack
@@ -53,10 +54,16 @@ async def declare_feeder(
     if reset:
         refuse_unknown_parameters(request)
     definition = await asyncio.to_thread(parse_definition, await read_body(request, MAX_DEFINITION_BYTES))
+    old = None
+    with suppress(NotFound):
+        old = None if reset else (await store.declared(feeder_id)).definition
     created = await store.define(feeder_id, definition, reset=reset)
     audit(request, "feeder declared", new=created, reset=reset)
     doubts = [{"code": doubt.code, "detail": doubt.detail} for doubt in await asyncio.to_thread(warnings, definition)]
-    return json_response(definition.document() | ({"warnings": doubts} if doubts else {}), 201 if created else 200)
+    reply = definition.document() | ({"warnings": doubts} if doubts else {})
+    if old is not None and old != definition:
+        reply["changes"] = await asyncio.to_thread(changes, old, definition)
+    return json_response(reply, 201 if created else 200)
 
 
 @router.get("/{feeder_id}", response_model=FeederDefinition)

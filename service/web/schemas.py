@@ -61,10 +61,24 @@ class DefinitionWarning(BaseModel):
     detail: str = Field(description="The value, and the likely cause.")
 
 
+class Fates(BaseModel):
+    kept: list[str] = Field(description="By their new ids. What was learnt of these is kept.")
+    renamed: dict[str, str] = Field(description="Of those kept, the new id for each old one that differs.")
+    added: list[str]
+    removed: list[str]
+
+
+class Changes(BaseModel):
+    buses: Fates
+    lines: Fates = Field(description="The lines and the equipment.")
+    meters: Fates
+
+
 class Declaration(FeederDefinition):
     """The definition as it now stands. It can be declared again as it is."""
 
     warnings: list[DefinitionWarning] | None = Field(None, description="Present if some values are implausible.")
+    changes: Changes | None = Field(None, description="Present if it has replaced another, with no reset.")
 
 
 class FeederSummary(BaseModel):

@@ -1,7 +1,5 @@
 """The estimator as a stream: batching, asking and storing change nothing, and bad input is refused."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -126,7 +124,7 @@ def test_going_from_rls_to_ml_keeps_what_was_learnt():
 
     bench.assert_identified(within=0.1)
     assert "equal weight" in conflict(network, "ml", network, "rls")
-    assert "order" in conflict(network, "ml", replace(network, buses=network.buses[::-1]), "ml")
+    assert 'bus "2"' in conflict(network, "ml", Network([network.buses[0], Bus("x"), Bus("y")]), "ml")
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ class Joiner:
     def redefine(self, channels: Channels, wait: float, horizon: float = HORIZON_SECONDS) -> Iterator[Run | MeterEvent]:
         """Whatever is known of a meter that stays is kept, and so are its readings in the samples that wait."""
         before = self.meters.channels
-        columns, meters = Renumbering.of_channels(before, channels), Renumbering.of_meters(before, channels)
+        columns, meters = Renumbering.of_channels_and_meters(before, channels)
         t, values = self.waiting.to_state()
         values = columns.array(values, MISSING)
         self.meters.redeclare(channels, columns, meters)

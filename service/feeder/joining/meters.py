@@ -44,7 +44,7 @@ class Meters:
         self._declare(channels, silent=0)
 
     def redeclare(self, channels: Channels, columns: Renumbering, meters: Renumbering) -> None:
-        """A meter keeps its past by its id. A new one is waited for."""
+        """A meter that stays keeps its past. A new one is waited for."""
         places = dict(zip(meters.old.tolist(), meters.new.tolist(), strict=True))
         self.seen, self.unjoined = meters.array(self.seen, -inf), meters.mask(self.unjoined)
         self.silent_since = {places[meter]: t for meter, t in self.silent_since.items() if meter in places}

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from estimator.arrays import IntArray
+from estimator.network.correspondence import Correspondence
 from service.feeder.channels import Channels
 from service.feeder.joining.masks import Mask, mask_of, members
 
@@ -19,26 +20,15 @@ class Renumbering:
     count: int
 
     @classmethod
-    def of_meters(cls, before: Channels, after: Channels) -> Self:
-        place = {meter.id: index for index, meter in enumerate(before.meters)}
-        sources = {index: place[meter.id] for index, meter in enumerate(after.meters) if meter.id in place}
-        return cls._from(sources, len(after.meters))
+    def of_channels_and_meters(cls, before: Channels, after: Channels) -> tuple[Self, Self]:
+        same = Correspondence(before.network, after.network)
+        old, new = ({meter.id: index for index, meter in enumerate(side.meters)} for side in (before, after))
+        meters = {old[was]: new[now] for was, now in same.meters.items()}
+        return cls._from(same.channels, after.count), cls._from(meters, len(after.meters))
 
     @classmethod
-    def of_channels(cls, before: Channels, after: Channels) -> Self:
-        """A channel stays with its meter. If that has gone, it passes to a new one that reads the same."""
-        left = {(before[column].meter.id, before[column].reading): column for column in range(before.count)}
-        keys = [(after[column].meter.id, after[column].reading) for column in range(after.count)]
-        sources = {column: left.pop(key) for column, key in enumerate(keys) if key in left}
-        orphans = {reading: column for (_, reading), column in left.items()}
-        for column, (_, reading) in enumerate(keys):
-            if column not in sources and reading in orphans:
-                sources[column] = orphans.pop(reading)
-        return cls._from(sources, after.count)
-
-    @classmethod
-    def _from(cls, sources: dict[int, int], count: int) -> Self:
-        return cls(np.array(list(sources.values()), np.intp), np.array(list(sources), np.intp), count)
+    def _from(cls, places: dict[int, int], count: int) -> Self:
+        return cls(np.array(list(places), np.intp), np.array(list(places.values()), np.intp), count)
 
     def mask(self, mask: Mask) -> Mask:
         flags = np.zeros(self.count, bool)

@@ -13,7 +13,7 @@ if afresh == '1' then
   redis.call('HSET', meta, 'last_event', last_event, 'paused', paused)
   append('create', definition, 0)
 else
-  redis.call('HSET', meta, 'definition', definition, 'revision', revision)
+  redis.call('HSET', meta, 'definition', definition, 'revision', revision, 'lane', lane, 'nodes', nodes)
   append('define', definition, 0)
 end
 return 1

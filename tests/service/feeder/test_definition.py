@@ -174,7 +174,6 @@ def test_a_refusal_survives_the_way_to_another_process():
         ("base_mva", 5, "base_mva"),
         ("buses/2/base_kv", 0.4, '"solar" has base_kv'),
         ("buses/1/current", "load", "opposite sign"),
-        ("buses", EXAMPLE["buses"][::-1], "buses"),
     ],
 )
 def test_a_change_to_what_the_samples_meant_is_a_conflict(path, value, words):

@@ -130,7 +130,7 @@ def test_a_new_list_of_meters_keeps_what_waits_and_who_is_silent():
     assert [problem.meter for problem in join.problems] == ["pump"]
     assert health.last_seen(join.joiner) == {
         "new": None,
-        "link": None,
+        "link": START + 20,
         "pump": None,
         "tx": START + 20,
         "hv": START + 19,

@@ -36,7 +36,7 @@ def test_a_change_keeps_what_was_learnt_and_takes_effect_in_order_with_the_sampl
     assert feeder.read("setpoints")["round"] == (feeder.simulation.t - 1) // 10
 
 
-def test_other_buses_are_refused_until_a_reset_is_asked_for(http, feeder):
+def test_another_grid_is_refused_until_a_reset_is_asked_for(http, feeder):
     feeder.send(20)
     other = Feeder(http, grid_d(), name=feeder.name)
     assert problem(http.put(feeder.path, json=other.definition), 409) == "definition_conflict"
