@@ -6,13 +6,16 @@ When the slots are full, the frame that leaves the smallest gap makes room, and 
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
+from itertools import groupby
 from math import sqrt
+from operator import itemgetter
 from typing import Any
 
 import orjson
 
 from service.feeder.condition import element_of
+from service.feeder.definition import FeederDefinition
 from service.feeder.replies import Reply, encode
 from service.limits import MIB
 
@@ -24,6 +27,9 @@ SHARE_APART, LONGEST_APART = 0.01, 900.0
 
 _IMPEDANCE = ("r", "x", "r_std", "x_std")
 _STATE_AFTER = {"line_opened": "open", "line_closed": "closed"}
+_MOVES = ("tap_changed", "capacitor_switched")
+
+Sighting = tuple[float, Any]
 
 
 class Timeline:
@@ -63,20 +69,26 @@ class Timeline:
 
 
 def section_id(section: Mapping[str, Any]) -> str:
-    return str(section.get("id") or f"{section['buses'][0]}..{section['buses'][-1]}")
+    return f"{section['buses'][0]}..{section['buses'][-1]}"
 
 
 def frame_of(topology: Reply) -> Reply:
-    elements = {}
+    elements: dict[Any, Reply] = {}
     for line in topology["lines"]:
         known = line["determined"] and line["state"] == "closed"
         elements[element_of({"element": line.get("id"), **line})] = {
-            "kind": "line",
+            "kind": line.get("kind", "line"),
             "state": line["state"],
             **(_impedance(line) if known else {}),
         }
     for section in topology["series"]:
-        elements[section_id(section)] = {"kind": "section", **_impedance(section)}
+        elements[section_id(section)] = {
+            "kind": "section",
+            **(_impedance(section) if section.get("determined", True) else {}),
+        }
+    for each in topology.get("equipment", ()):
+        kind = "regulator" if each["kind"] == "tap" else each["kind"]
+        elements.setdefault(each["id"], {"kind": kind})["position"] = each["position"]
     return {"t": topology["t"], "samples": topology["samples"], "elements": elements}
 
 
@@ -103,17 +115,22 @@ def unpack_frame(packed: bytes) -> Reply:
     return dict(orjson.loads(zlib.decompress(packed)))
 
 
-def histories(frames: Iterable[Reply], events: Iterable[Reply], wanted: frozenset[str] | None) -> list[Reply]:
-    """The history of the `wanted` elements, or of all. Events give the exact times of changes between frames."""
+def histories(
+    frames: Iterable[Reply], events: Iterable[Reply], wanted: frozenset[str] | None, lowering: Container[str] = ()
+) -> list[Reply]:
+    """The history of the `wanted` elements, or of all. Events give the exact times of changes between frames.
+
+    `lowering` holds the regulators whose voltage falls as their tap's position rises.
+    """
     found: dict[str, Reply] = {}
-    sightings: defaultdict[str, list[tuple[float, Any]]] = defaultdict(list)
+    sightings: defaultdict[tuple[str, str], list[Sighting]] = defaultdict(list)
     for frame in frames:
         for name, element in frame["elements"].items():
             if wanted is not None and name not in wanted:
                 continue
             history = found.setdefault(name, {"id": name, "kind": element["kind"], "phases": None, "points": {}})
-            if "state" in element:
-                sightings[name].append((frame["t"], element["state"]))
+            for field in element.keys() & {"state", "position"}:
+                sightings[name, field].append((frame["t"], element[field]))
             if "values" in element:
                 history["phases"] = element["phases"]
                 history["points"][frame["t"]] = {"t": frame["t"], "samples": frame["samples"], **element["values"]}
@@ -121,21 +138,52 @@ def histories(frames: Iterable[Reply], events: Iterable[Reply], wanted: frozense
     for event in events:
         changes[element_of(event)].append(event)
     for name, history in found.items():
+        own = changes[name]
+        switchings = [(event["t"], _STATE_AFTER[event["kind"]]) for event in own if event["kind"] in _STATE_AFTER]
+        moves = [(event["t"], _steps(event, name in lowering)) for event in own if event["kind"] in _MOVES]
         history["points"] = [point for _, point in sorted(history["points"].items())]
-        history["states"] = list(_states(sightings[name], changes[name]))
+        history["states"] = _changes("state", [*switchings, *_trusted(sightings[name, "state"], own)])
+        history["positions"] = _changes("position", _walk(_trusted(sightings[name, "position"], own), moves))
     return list(found.values())
 
 
-def _states(sightings: list[tuple[float, Any]], events: list[Reply]) -> Iterator[Reply]:
-    """Each state with the time from which it held."""
-    switchings = [event for event in events if event["kind"] in _STATE_AFTER]
-    # A frame that was taken while a change awaited its proof still shows the state before it.
-    trusted = [
-        (t, state) for t, state in sightings if not any(event["t"] <= t < event["detected_t"] for event in switchings)
-    ]
-    changes = [(event["t"], _STATE_AFTER[event["kind"]]) for event in switchings]
-    present = None
-    for t, state in sorted([*changes, *trusted], key=lambda sighting: sighting[0]):
-        if state != present:
-            present = state
-            yield {"t": t, "state": state}
+def lowering_taps(definition: FeederDefinition) -> set[str]:
+    """More turns raise the voltage of their own winding, and lower that of the others."""
+    lowering = set()
+    for transformer in definition.transformers or ():
+        for place, winding in enumerate(transformer.windings):
+            if tap := winding.tap:
+                regulated = place == tap.regulation.winding if tap.regulation else place > 0
+                if regulated != (tap.step > 0):
+                    lowering.add(transformer.id)
+    return lowering
+
+
+def _steps(event: Reply, lowering: bool) -> int:
+    if event["kind"] == "tap_changed":
+        return int(-event["steps"] if lowering else event["steps"])
+    return int(abs(event.get("steps") or 1) * (1 if event["on"] else -1))
+
+
+def _trusted(sightings: list[Sighting], events: list[Reply]) -> list[Sighting]:
+    """A frame that was taken while a change awaited its proof still shows what was before it."""
+    return [each for each in sightings if not any(event["t"] <= each[0] < event["detected_t"] for event in events)]
+
+
+def _walk(sightings: list[Sighting], moves: list[Sighting]) -> list[Sighting]:
+    """The position after each move, counted from the sighting before it, or else back from the first."""
+    if not sightings:
+        return []
+    first, position = min(sightings)
+    position -= sum(steps for t, steps in moves if t <= first)
+    walked = []
+    for t, seen, value in sorted([*((t, False, steps) for t, steps in moves), *((t, True, at) for t, at in sightings)]):
+        position = value if seen else position + value
+        walked.append((t, position))
+    return walked
+
+
+def _changes(field: str, sightings: list[Sighting]) -> list[Reply]:
+    """Each value with the time from which it held."""
+    runs = groupby(sorted(sightings, key=itemgetter(0)), key=itemgetter(1))
+    return [{"t": next(run)[0], field: value} for value, run in runs]

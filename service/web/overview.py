@@ -47,7 +47,8 @@ async def overview(feeder_id: str, view: View | ServiceError, journal: Journal) 
         except ServiceError as error:
             view = error
     pending = {"unacknowledged": len(standing.alarms), "open_lines": _abnormally_open(open_now, standing)}
-    return summary(feeder_id, view) | pending
+    revision = None if isinstance(view, ServiceError) else (view.meta["revision"] or b"").decode()
+    return summary(feeder_id, view) | pending | {"revision": revision}
 
 
 def _abnormally_open(open_now: Mapping[str, str | None] | None, standing: Standing) -> list[str]:

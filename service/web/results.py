@@ -14,7 +14,7 @@ from service.exports import Export, ModelFormat, export_admittance
 from service.feeder.matrices import Form, form_for, sparse_admittance
 from service.feeder.parsing import quoted
 from service.feeder.replies import Admittance, Counters, Meters, SparseAdmittance, State, Topology, encode
-from service.feeder.timeline import frame_of, histories, unpack_frame
+from service.feeder.timeline import frame_of, histories, lowering_taps, unpack_frame
 from service.store.failures import RedisAway
 from service.store.feeders import FeederStore, Unavailable, View, failed, staleness_fields
 from service.store.layout import Stage
@@ -147,11 +147,12 @@ async def read_element_histories(
     journal, wanted = journal_of(request), frozenset(element) if element else None
     topology, _ = await _read(store, feeder_id, "topology", fresh)
     packed, events = await journal.frames(feeder_id), [event async for event in journal.oldest_first(feeder_id)]
+    lowering = lowering_taps((await store.declared(feeder_id)).definition)
 
     def assemble() -> bytes:
         present = frame_of(orjson.loads(topology))
         frames = chain(map(unpack_frame, packed), [present] if present["t"] is not None else [])
-        found = histories(frames, events, wanted)
+        found = histories(frames, events, wanted, lowering)
         for unknown in sorted((wanted or frozenset()) - {history["id"] for history in found} - {*present["elements"]}):
             detail = f'feeder "{feeder_id}" has no element {quoted(unknown)}; GET …/topology gives their ids'
             raise NotFound("unknown_element", detail)

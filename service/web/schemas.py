@@ -4,8 +4,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from estimator.results import LineState
 from service.feeder.definition import FeederDefinition
-from service.feeder.replies import Acknowledgement, Event, Events
+from service.feeder.replies import Acknowledgement, ElementKind, Event, Events
 
 LONGEST_NOTE = 2000
 
@@ -47,6 +48,7 @@ _NORTH = {
     "paused": False,
     "failure": None,
     "name": "North Road",
+    "revision": "5f1c09a7be3d2468",
     "silent": False,
     "unacknowledged": 1,
     "open_lines": ["school-solar"],
@@ -96,6 +98,7 @@ class FeederSummary(BaseModel):
     paused: bool
     failure: str | None = Field(description="Why the status is `failed`.")
     name: str | None
+    revision: str | None = Field(description="It changes whenever the definition does.")
     silent: bool = Field(description="Samples have stopped for longer than `design.stale_after`.")
     unacknowledged: int = Field(description="How many alarms nobody has acknowledged.")
     open_lines: list[str] = Field(description="Open lines that are closed on record, or that were seen to open.")
@@ -165,15 +168,21 @@ class ImpedancePoint(BaseModel):
 
 class StateChange(BaseModel):
     t: float
-    state: str | int = Field(description="It held from `t` until the next change.")
+    state: LineState = Field(description="It held from `t` until the next change.")
+
+
+class PositionChange(BaseModel):
+    t: float
+    position: int = Field(description="A tap's position, or how many of a capacitor's steps were on.")
 
 
 class ElementHistory(BaseModel):
-    id: str
-    kind: str = Field(description="`line`, `section`, or the kind of equipment.")
+    id: str = Field(description="A section's is its first bus and its last, with two dots between.")
+    kind: Literal[ElementKind, "section"]
     phases: str | None = None
     points: list[ImpedancePoint] = Field(description="Only where the meters determined its impedance.")
     states: list[StateChange]
+    positions: list[PositionChange] = []
 
 
 class ElementHistories(BaseModel):

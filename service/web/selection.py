@@ -20,6 +20,9 @@ class Selection:
     state: Annotated[list[LineState] | None, Query(description="It may be repeated.")] = None
     record: Annotated[Literal["significant"] | None, Query(description="Only lines whose record is accused.")] = None
     determined: Annotated[bool | None, Query(description="Only lines that were measured, or were not.")] = None
+    notable: Annotated[
+        bool | None, Query(description="Only switches, regulators, and lines that are open, measured or accused.")
+    ] = None
     offset: Annotated[int | None, Query(ge=0, le=2**53, description="Skip so many of the chosen lines.")] = None
     limit: Annotated[int | None, Query(ge=0, le=2**53, description="Give at most so many of them.")] = None
 
@@ -41,4 +44,10 @@ class Selection:
             and (self.state is None or line["state"] in self.state)
             and (self.record is None or bool(line["record"] and line["record"]["significant"]))
             and self.determined in (None, line["determined"])
+            and self.notable in (None, _is_notable(line))
         )
+
+
+def _is_notable(line: Reply) -> bool:
+    accused = bool(line["record"] and line["record"]["significant"])
+    return line.get("kind") in ("switch", "regulator") or line["state"] == "open" or line["determined"] or accused

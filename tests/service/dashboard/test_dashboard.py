@@ -9,7 +9,8 @@ from tests.servers import Service
 
 TOKEN = "a-token-for-the-dashboard-tests-0123456789"
 MARKUP = '<img src=x onerror="throw 1">&amp;\''
-POSITIONS = "buses => buses.map(bus => JSON.stringify(bus.querySelector('.bar').getBoundingClientRect()))"
+POSITIONS = "buses => buses.map(bus => bus.getAttribute('transform'))"
+BOXES = "shapes => shapes.map(shape => shape.getBoundingClientRect()).map(b => [b.left, b.top, b.right, b.bottom])"
 
 
 class Feeder:
@@ -47,6 +48,11 @@ def line(page, start, end):
     return page.locator(f'.line[data-from="{start}"][data-to="{end}"]')
 
 
+def overlaps(these, those):
+    a, b = (np.array(shapes.evaluate_all(BOXES)) for shapes in (these, those))
+    return int(((a[:, None, :2] < b[:, 2:]) & (a[:, None, 2:] > b[:, :2])).all(axis=2).sum())
+
+
 def test_a_trip_raises_an_alarm_and_moves_nothing(page, declare):
     feeder = declare("trip", grid_d(), records=0.2)
     page.goto(feeder.page)
@@ -60,7 +66,7 @@ def test_a_trip_raises_an_alarm_and_moves_nothing(page, declare):
     feeder.simulation.open("7", "10")
     feeder.send(20)
     expect(page.get_by_role("alert")).to_contain_text(re.compile(r"Line .7. – .10. opened at 2026-01-01 00:10:00"))
-    expect(line(page, 7, 10)).to_contain_text("OPEN")
+    expect(line(page, 7, 10)).to_have_class(re.compile("open alarmed"))
     expect(page).to_have_title(re.compile("^Alarm"))
     expect(page.locator(".lines tbody tr").first).to_contain_text(re.compile(r"7. – .10.\s*Open"))
     expect(panel(page, "Events").get_by_role("listitem")).to_have_count(1)
@@ -79,14 +85,50 @@ def test_a_trip_raises_an_alarm_and_moves_nothing(page, declare):
     with page.expect_download() as download:
         page.get_by_label("Export").select_option(label="MATPOWER")
     assert download.value.path().read_text().startswith("function mpc = dashboard_trip")
-    page.get_by_role("button", name="Acknowledge").click()
-    page.reload()
-    expect(panel(page, "Events")).to_contain_text("opened")
-    expect(page.get_by_role("alert")).to_have_count(0)
+    page.locator(".lines tbody th").nth(1).click()
+    history = panel(page, "History")
+    expect(history.locator(".reading")).to_contain_text(re.compile(rf"{int(1000 * first['r']) / 1000:.3f}\d* ± [\d.]+ pu"))
+    history.get_by_label("Element").select_option(label="Line \u20687\u2069 – \u206810\u2069")
+    expect(history.get_by_role("listitem").last).to_have_text(re.compile(r"Open\s*since 2026-01-01 00:10:00 UTC"))
+    expect(history.locator("canvas")).to_be_visible()
 
     feeder.http.put(f"{feeder.path}?reset=true", json=feeder.definition).raise_for_status()
     expect(page.locator(".canvas .line.unknown")).to_have_count(14)
     expect(panel(page, "Events").get_by_role("listitem")).to_have_count(0)
+
+
+def test_an_outage_leads_the_list_and_the_page_and_each_alarm_is_acknowledged_for_all(page, declare):
+    declare("a-calm", grid_d())
+    feeder = declare("outage", generated_feeder(33, ties=3), records=0.1)
+    feeder.definition["name"] = "North Road"
+    feeder.http.put(feeder.path, json=feeder.definition).raise_for_status()
+    feeder.send(400)
+    for ends in (("11", "14"), ("30", "31")):
+        feeder.simulation.open(*ends)
+        feeder.send(30)
+    page.set_viewport_size({"width": 375, "height": 800})
+    page.goto(feeder.page.rpartition("/")[0])
+    card = page.locator(".card", has_text="dashboard-").first
+    expect(card).to_contain_text(re.compile("North Road.*4 buses without supply.*2 open lines.*2 unacknowledged"))
+    card.click()
+
+    expect(page.locator(".identity .badge")).to_have_text("Outage")
+    expect(panel(page, "Now")).to_contain_text(re.compile("4 buses have no supply.*14. is open.*31. is open"))
+    dead = page.locator(".canvas .bus.dead")
+    assert dead.evaluate_all("buses => buses.map(bus => bus.dataset.bus)") == ["14", "31", "32", "33"]
+    assert overlaps(page.locator(".canvas :is(.name, .label)"), page.locator(".canvas .mark")) == 0
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+
+    alarms = panel(page, "Alarms").get_by_role("listitem")
+    alarms.filter(has_text="11").get_by_role("button", name="Acknowledge").click()
+    page.keyboard.type(MARKUP)
+    page.keyboard.press("Enter")
+    expect(alarms).to_have_text([re.compile("Line .30. – .31. opened")])
+    assert feeder.http.get(f"{feeder.path}/events").json()["events"][0]["acknowledged"]["note"] == MARKUP
+    feeder.http.post(f"{feeder.path}/events/2/acknowledge", json={"note": "from elsewhere"}).raise_for_status()
+    expect(alarms).to_have_text(["No unacknowledged alarm"])
+    expect(page.locator(".acknowledged q")).to_have_text(["from elsewhere", MARKUP])
+    expect(panel(page, "Now")).to_contain_text("4 buses have no supply")
 
 
 def test_an_operator_sees_setpoints_and_can_pause_them(page, declare):
@@ -106,13 +148,14 @@ def test_unmetered_buses_silent_meters_and_stale_data_are_put_in_words(page, dec
     feeder.simulation.silent = {"8"}
     feeder.send(20)
     page.goto(feeder.page)
-    expect(page.get_by_role("alert")).to_contain_text("Stale data")
+    expect(panel(page, "Now")).to_contain_text(re.compile("Stale data.*Meter .8. is silent"))
+    expect(page.locator(".identity .badge")).to_have_text("Silent")
     expect(page.locator(".canvas .bus.meter-none")).to_have_attribute("data-bus", "5")
     expect(page.locator(".canvas .bus.silent")).to_have_attribute("data-bus", "8")
     expect(panel(page, "Problems")).to_contain_text('The meter at bus "8" has sent nothing since 2026-01-01 00:00:50')
     expect(panel(page, "Meters").get_by_role("listitem").first).to_have_text(re.compile(r"8\s*silent"))
     page.get_by_role("link", name="All feeders").click()
-    expect(page.locator(".card", has_text="dashboard-meters")).to_contain_text("problem")
+    expect(page.locator(".card", has_text="dashboard-meters")).to_contain_text(re.compile("No data for.*1 silent meter"))
 
 
 def test_names_are_shown_as_text(page, declare):
@@ -149,13 +192,8 @@ def test_123_buses_stay_readable_on_a_wall_and_on_a_phone(page, declare):
     for width in (1920, 375):
         page.set_viewport_size({"width": width, "height": 900})
         page.wait_for_function("document.documentElement.scrollWidth <= innerWidth")
-        boxes = names.evaluate_all(
-            "names => names.map(n => n.getBoundingClientRect()).map(b => [b.left, b.top, b.right, b.bottom])"
-        )
-        left, top, right, bottom = np.array(boxes).T
-        overlap = (left[:, None] < right) & (right[:, None] > left) & (top[:, None] < bottom) & (bottom[:, None] > top)
-        assert overlap.sum() == 123
-        assert (bottom - top).min() >= 12
+        assert overlaps(names, names) == 123
+        assert min(bottom - top for _, top, _, bottom in names.evaluate_all(BOXES)) >= 12
     page.get_by_label("Find a bus").fill("123")
     expect(page.locator(".lines tbody tr")).to_have_count(1)
     page.locator(".lines tbody th").click()

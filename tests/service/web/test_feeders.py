@@ -65,6 +65,7 @@ def test_the_list_sums_a_feeder_up(feeder):
     feeder.send(300)
     topology, summary = feeder.read("topology"), feeder.summary()
     assert 0 <= summary.pop("age") < 90
+    assert summary.pop("revision")
     assert summary == {
         **{field: topology[field] for field in ("status", "samples", "t", "expected_error")},
         **{"id": feeder.name, "nodes": 6, "problems": len(topology["problems"])},

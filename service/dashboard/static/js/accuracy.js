@@ -45,7 +45,7 @@ export function Accuracy({ reply }) {
                 ${meters.map(
                   (meter) => html`
                     <tr key=${meter.id} class=${meter === shown ? "selected" : ""} onClick=${() => choose(meter.id)}>
-                      <th scope="row"><button aria-pressed=${meter === shown}><bdi>${meter.id}</bdi></button></th>
+                      <th scope="row"><button aria-pressed=${meter === shown}><bdi>${meter.id}</bdi></button> <small><bdi>${meter.name}</bdi></small></th>
                       <td><${State} meter=${meter} /></td>
                       <td>${percent(meter.received, 3)}</td>
                       <td>${largest(meter.channels, "ratio_error", ratioError)}</td>
@@ -68,7 +68,7 @@ function Particulars({ meter }) {
   const steps = clock?.steps ? `has made ${plural(clock.steps, "step")}, of ${degrees(clock.offset_deg)} in all` : "has not stepped";
   return html`
     <div class="scroll particulars" tabindex="0">
-      <h3><bdi>${id}</bdi></h3>
+      <h3><bdi>${id}</bdi> <small><bdi>${meter.name}</bdi></small></h3>
       <p>
         At bus <bdi>${bus}</bdi>, in device <bdi>${device}</bdi>.
         ${last_seen != null && ` Last reading ${moment(last_seen)}. Its clock ${steps}.`}

@@ -5,6 +5,7 @@ import { useEffect, useRef, useState } from "preact/hooks";
 const TOKEN_KEY = "ybus.token";
 // A refused token is tried again only this often, so that a forgotten screen does not fill the logs.
 const REFUSED_SECONDS = 30;
+const RETRY_SECONDS = 5;
 
 // Kept for this tab only, and sent only as a header.
 export const token = {
@@ -15,12 +16,14 @@ export const token = {
 export const feederPath = (id, route = "") => `v1/feeders/${encodeURIComponent(id)}${route}`;
 
 /** Resolves to the response, or throws an Error with the problem's `status` (0 if there was no answer). */
-export async function request(path, { method = "GET", signal, seconds = 15 } = {}) {
+export async function request(path, { method = "GET", body, signal, seconds = 15 } = {}) {
   const headers = token.get() ? { Authorization: `Bearer ${token.get()}` } : {};
+  const json = body && JSON.stringify(body);
+  if (json) headers["Content-Type"] = "application/json";
   const signals = [AbortSignal.timeout(1000 * seconds), signal].filter(Boolean);
   let response;
   try {
-    response = await fetch(path, { method, headers, cache: "no-store", signal: AbortSignal.any(signals) });
+    response = await fetch(path, { method, headers, body: json, cache: "no-store", signal: AbortSignal.any(signals) });
   } catch {
     throw Object.assign(new Error("The service does not answer."), { status: 0 });
   }
@@ -47,7 +50,7 @@ export const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1
 
 /**
  * Reads `path` again and again, `every` seconds after each answer, and at once when `nudge` changes.
- * `data` outlives an error, and `at` is when it was read.
+ * `data` outlives an error, and `at` is when it was read. With no `path`, nothing is read.
  */
 export function usePolled(path, every, { nudge, seconds } = {}) {
   const [state, setState] = useState({});
@@ -56,13 +59,14 @@ export function usePolled(path, every, { nudge, seconds } = {}) {
   useEffect(() => {
     const stop = new AbortController();
     (async () => {
-      while (!stop.signal.aborted) {
+      while (path && !stop.signal.aborted) {
         const outcome = await read(path, { signal: stop.signal, seconds }).then(
           (data) => ({ data, error: undefined, at: Date.now() }),
           (error) => ({ error }),
         );
         if (!stop.signal.aborted) setState((before) => ({ ...before, ...outcome }));
-        await pause([401, 403].includes(outcome.error?.status) ? REFUSED_SECONDS : interval.current);
+        const retry = [401, 403].includes(outcome.error?.status) ? REFUSED_SECONDS : Math.min(RETRY_SECONDS, interval.current);
+        await pause(outcome.error ? retry : interval.current);
       }
     })();
     return () => stop.abort();
@@ -73,33 +77,31 @@ export function usePolled(path, every, { nudge, seconds } = {}) {
 const EVENTS_SHOWN = 200;
 const LONG_POLL_SECONDS = 10;
 
-/** The newest events, oldest first. A held request brings each one the moment it is stored. */
-export function useEvents(id) {
+/**
+ * The newest events, oldest first. A held request says the moment that one is stored. All are then read again, as they
+ * are when `nudge` changes, since an old one may have been acknowledged.
+ */
+export function useEvents(id, nudge) {
   const [events, setEvents] = useState([]);
   useEffect(() => {
     const stop = new AbortController();
     const page = (query) =>
       read(feederPath(id, `/events?${query}`), { signal: stop.signal, seconds: 2 * LONG_POLL_SECONDS });
     (async () => {
-      let after;
+      let newest;
       while (!stop.signal.aborted) {
         try {
-          after ??= Math.max(0, (await page("limit=1")).last_id - EVENTS_SHOWN);
-          const { events: news, last_id } = await page(`after=${after}&wait=${LONG_POLL_SECONDS}`);
-          if (last_id < after) {
-            // The feeder was deleted and declared again, so its ids start afresh.
-            after = undefined;
-            setEvents([]);
-          } else if (news.length) {
-            after = news.at(-1).id;
-            setEvents((known) => [...known, ...news].slice(-EVENTS_SHOWN));
-          }
+          const waiting = newest == null ? "" : `&after=${newest}&wait=${LONG_POLL_SECONDS}`;
+          const { last_id } = await page(`limit=1${waiting}`);
+          const recent = await page(`after=${Math.max(0, last_id - EVENTS_SHOWN)}`);
+          newest = recent.last_id;
+          if (!stop.signal.aborted) setEvents(recent.events.slice(-EVENTS_SHOWN));
         } catch {
           await pause(1);
         }
       }
     })();
     return () => stop.abort();
-  }, [id]);
+  }, [id, nudge]);
   return events;
 }

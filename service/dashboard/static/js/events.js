@@ -1,31 +1,48 @@
-// What has happened, and the alarm for what nobody has acknowledged yet.
+// What has happened, and who has seen it.
 
-import { clock, day, duration, figures, lineName, moment, plural, sentence } from "./format.js";
-import { Banner, Blank, Icon, Panel, html } from "./parts.js";
+import { useState } from "preact/hooks";
+import { clock, day, duration, figures, labelled, lineName, moment, plural, sentence, someOf, words } from "./format.js";
+import { Blank, Icon, Panel, html } from "./parts.js";
 
 const KINDS = {
   line_opened: { tone: "bad", icon: "open", title: (event) => `Line ${lineName(event)} opened` },
   line_closed: { tone: "busy", icon: "closed", title: (event) => `Line ${lineName(event)} closed` },
   line_changed: { tone: "warn", icon: "warn", title: (event) => `Line ${lineName(event)} changed its impedance` },
+  tap_changed: {
+    tone: "idle",
+    icon: "tap",
+    title: ({ element, steps }) =>
+      `Regulator ${labelled(element)} moved ${plural(Math.abs(steps), "step")} ${steps > 0 ? "up" : "down"}`,
+  },
+  capacitor_switched: {
+    tone: "idle",
+    icon: "hold",
+    title: ({ element, on }) => `Capacitor ${labelled(element)} switched ${on ? "on" : "off"}`,
+  },
   change_unlocated: { tone: "warn", icon: "unknown", title: () => "The network changed" },
   meter_silent: { tone: "warn", icon: "bad", title: (event) => `${meterName(event)} fell silent` },
   meter_back: { tone: "good", icon: "good", title: (event) => `${meterName(event)} is back` },
   meter_clock: { tone: "warn", icon: "busy", title: (event) => `${meterName(event)} has stepped its clock` },
   meter_faulty: { tone: "warn", icon: "warn", title: (event) => `${meterName(event)} is faulty` },
 };
+const ROUTINE = ["tap_changed", "capacitor_switched", "meter_back"];
 
-const meterName = ({ bus, meter = bus }) => (meter === bus ? `The meter at ${bus}` : `Meter ${meter} at ${bus}`);
+export const kindOf = ({ kind }) => KINDS[kind] ?? { tone: "warn", icon: "unknown", title: () => words(kind) };
+
+const meterName = ({ bus, meter = bus, name }) =>
+  meter === bus && !name ? `The meter at ${bus}` : `Meter ${labelled(meter, name)} at ${bus}`;
 
 export const isChange = (event) => !event.kind.startsWith("meter_");
+export const isAlarm = (event) => !ROUTINE.includes(event.kind);
 
 const size = (line, unit) =>
   line?.[`r${unit}`] == null ? null : Math.hypot(...[line[`r${unit}`], line[`x${unit}`]].flat(2));
 
 function particulars(event, si) {
   const parts = event.detail ? [sentence(event.detail)] : [];
-  if (event.candidates?.length)
-    parts.push(`It fits these lines equally: ${event.candidates.map(lineName).join(", ")}.`);
+  if (event.candidates?.length) parts.push(`It fits these equally: ${event.candidates.map(lineName).join(", ")}.`);
   else if (event.kind === "change_unlocated") parts.push("It fits no single line, so the network is being relearnt.");
+  if (event.dead_buses?.length) parts.push(`Supply was lost at ${someOf(event.dead_buses)}.`);
   const [before, after] = [event.before, event.after].map((line) => size(line, si ? "_ohm" : ""));
   if (event.kind === "line_changed" && before && after)
     parts.push(`|Z| went from ${figures(before)} to ${figures(after)} ${si ? "Ω" : "pu"}.`);
@@ -34,44 +51,41 @@ function particulars(event, si) {
   return parts.join(" ");
 }
 
-/** It keeps its place when all is quiet, so that an alarm does not push the diagram down. */
-export function Alarm({ alarms, onAcknowledge }) {
-  if (!alarms.length) return html`<div class="banner quiet"><${Icon} name="idle" />No unacknowledged alarm</div>`;
-  const newest = alarms.at(-1);
-  const action = html`<button onClick=${() => onAcknowledge(newest)}>Acknowledge</button>`;
+const Acknowledged = ({ by, at, note }) =>
+  html`<p class="acknowledged">Acknowledged by <bdi>${by}</bdi> at ${moment(at)}${note && html`: <q><bdi>${note}</bdi></q>`}</p>`;
+
+export function Events({ events, definition }) {
+  const [kind, setKind] = useState("");
+  const kinds = [...new Set([kind, ...events.map((event) => event.kind)])].filter(Boolean).sort();
+  const tools =
+    (kinds.length > 1 || kind) &&
+    html`<select aria-label="Kind of event" value=${kind} onChange=${({ target }) => setKind(target.value)}>
+      <option value="">All kinds</option>
+      ${kinds.map((each) => html`<option value=${each}>${words(each)}</option>`)}
+    </select>`;
+  const shown = events.filter((event) => !kind || event.kind === kind).reverse();
   return html`
-    <${Banner}
-      key=${newest.id}
-      tone="alarm"
-      icon=${KINDS[newest.kind].icon}
-      title=${KINDS[newest.kind].title(newest)}
-      action=${action}
-    >
-      at ${moment(newest.t)}${alarms.length > 1 && `, after ${plural(alarms.length - 1, "other change")}`}
+    <${Panel} name="events" title="Events" note="newest first, UTC" tools=${tools}>
+      ${
+        shown.length === 0
+          ? html`<${Blank}>No event has been reported.<//>`
+          : html`<ol class="feed" tabindex="0">
+              ${shown.map((event) => {
+                const { tone, icon, title } = kindOf(event);
+                return html`
+                  <li key=${event.id}>
+                    <span class="sign ${tone}"><${Icon} name=${icon} /></span>
+                    <div>
+                      <strong>${title(event)}</strong>
+                      <p>${particulars(event, definition.units === "si")}</p>
+                      ${event.acknowledged && html`<${Acknowledged} ...${event.acknowledged} />`}
+                    </div>
+                    <time>${clock(event.t)}<small>${day(event.t)}</small></time>
+                  </li>
+                `;
+              })}
+            </ol>`
+      }
     <//>
   `;
 }
-
-export const Events = ({ events, definition }) => html`
-  <${Panel} name="events" title="Events" note="newest first, UTC">
-    ${
-      events.length === 0
-        ? html`<${Blank}>No event has been reported.<//>`
-        : html`<ol class="feed" tabindex="0">
-            ${[...events].reverse().map((event) => {
-              const { tone, icon, title } = KINDS[event.kind];
-              return html`
-                <li key=${event.id}>
-                  <span class="sign ${tone}"><${Icon} name=${icon} /></span>
-                  <div>
-                    <strong>${title(event)}</strong>
-                    <p>${particulars(event, definition.units === "si")}</p>
-                  </div>
-                  <time>${clock(event.t)}<small>${day(event.t)}</small></time>
-                </li>
-              `;
-            })}
-          </ol>`
-    }
-  <//>
-`;

@@ -49,10 +49,29 @@ export const words = (code) => code[0].toUpperCase() + code.slice(1).replaceAll(
 // Isolated, so that a right-to-left name cannot reorder the words around it.
 const isolated = (name) => `\u2068${name}\u2069`;
 
-export function lineName(line) {
-  const ends = `${isolated(line.from)} – ${isolated(line.to)}`;
-  return line.name == null ? ends : `${isolated(line.name)} (${ends})`;
+/** An id, with the name for people beside it. */
+export const labelled = (id, name) => (name ? `${isolated(id)} “${isolated(name)}”` : isolated(id));
+
+const NAMED = 8;
+
+export const someOf = (names) =>
+  names.slice(0, NAMED).map(isolated).join(", ") + (names.length > NAMED ? ` and ${count(names.length - NAMED)} more` : "");
+
+export function lineName({ from, to, element, ownId, name }) {
+  if (from === to) return isolated(element);
+  const ends = `${isolated(from)} – ${isolated(to)}`;
+  if (ownId != null) return `${labelled(ownId, name)} (${ends})`;
+  return name ? `${ends} “${isolated(name)}”` : ends;
 }
 
-/** The same for both directions of a line, whatever its buses are called. Only parallel lines need their names. */
-export const lineKey = (line) => JSON.stringify([...[line.from, line.to].sort(), line.parallel ? line.name : null]);
+export const equipmentKey = (id) => JSON.stringify(["capacitor", id]);
+
+/**
+ * The same for both directions of a line, whatever its buses are called. Only parallel lines need their ids.
+ * An event about a capacitor has no two ends.
+ */
+export const lineKey = ({ from, to, element, parallel, ownId }) =>
+  from === to ? equipmentKey(element) : JSON.stringify([...[from, to].sort(), parallel ? ownId : null]);
+
+/** As the history names it. */
+export const sectionId = ({ buses }) => `${buses[0]}..${buses.at(-1)}`;

@@ -1,7 +1,7 @@
 // What is wrong, and how each meter is doing.
 
 import { metersOf } from "./declared.js";
-import { count, duration, moment, sentence, words } from "./format.js";
+import { count, duration, labelled, moment, sentence, words } from "./format.js";
 import { Badge, Blank, Icon, Panel, html } from "./parts.js";
 
 const ALL_WELL = {
@@ -46,16 +46,17 @@ export const Problems = ({ topology }) => html`
 `;
 
 /** A meter's rank, most urgent first, its tone, and its state in words. */
-function health(meter, counters, wait) {
+function health(meter, counters, wait, problems) {
   if (meter.measures === "none") return [4, "idle", "no meter"];
   const seen = counters.last_seen[meter.id];
   if (counters.silent.includes(meter.id)) return [0, "bad", "silent"];
+  if (problems.some((problem) => problem.meter === meter.id)) return [0, "warn", "faulty"];
   if (seen == null) return [1, "busy", "not heard yet"];
   return counters.t - seen > wait / 2 ? [2, "warn", `${duration(counters.t - seen)} behind`] : [3, "good", ""];
 }
 
-export function Meters({ definition, counters }) {
-  const meters = counters && metersOf(definition).map((meter) => [meter, ...health(meter, counters, definition.wait)]);
+export function Meters({ definition, topology, counters }) {
+  const meters = counters && metersOf(definition).map((meter) => [meter, ...health(meter, counters, definition.wait, topology.problems)]);
   return html`
     <${Panel} name="meters" title="Meters">
       ${
@@ -70,7 +71,7 @@ export function Meters({ definition, counters }) {
                     key=${meter.id}
                     title="${meter.id}: ${state || "reporting"}, last reading ${moment(counters.last_seen[meter.id])}"
                   >
-                    <${Badge} tone=${tone}><bdi>${meter.id}</bdi>${state && html`<em>${state}</em>`}<//>
+                    <${Badge} tone=${tone}><bdi>${labelled(meter.id, meter.name)}</bdi>${state && html`<em>${state}</em>`}<//>
                   </li>
                 `,
               )}

@@ -1,10 +1,13 @@
 // The table of lines: impedances, how well they are known, and how far they are from the records.
 
 import { useState } from "preact/hooks";
-import { figures, lineKey, lineName, percent, withDeviation, NOTHING } from "./format.js";
+import { sectionKey } from "./declared.js";
+import { count, figures, lineName, percent, withDeviation, NOTHING } from "./format.js";
 import { Badge, Blank, Panel, html } from "./parts.js";
 
 const STATES = { open: ["idle", "Open", 2], unknown: ["warn", "Unknown", 1], closed: ["good", "Closed", 0] };
+
+const MOST_ROWS = 500;
 
 const norm = (...values) => Math.hypot(...values.flat(2));
 const diagonal = (value) => (Array.isArray(value) ? value.map((row, place) => row[place]) : [value]);
@@ -30,7 +33,7 @@ function Impedance({ line, part, unit }) {
   return diagonal(line[`${part}${unit}`]).map(
     (value, place) =>
       html`<div>
-        <i>${line.phases?.[place]}</i> ${figures(value, 4)} <small>± ${figures(spreads[place], 2)}</small>
+        <i>${line.phases?.length === spreads.length && line.phases[place]}</i> ${figures(value, 4)} <small>± ${figures(spreads[place], 2)}</small>
       </div>`,
   );
 }
@@ -54,13 +57,29 @@ function Record({ line }) {
   return html`${verdict} ${percent(deviation(line))}`;
 }
 
-export function Lines({ definition, topology, lines, alarmed, selected, select }) {
+function Section({ section, unit, selected, select }) {
+  const { buses } = section;
+  const [key, name] = [sectionKey(section), buses.length > 4 ? [buses[0], "…", buses.at(-1)] : buses];
+  return html`
+    <tr class=${key === selected?.key ? "selected" : ""} onClick=${() => select(key === selected?.key ? null : key)}>
+      <th scope="row" title=${buses.join(" – ")}>${name.join(" – ")}</th>
+      <td><small>sum in series</small></td>
+      <td><${Impedance} line=${section} part="r" unit=${unit} /></td>
+      <td><${Impedance} line=${section} part="x" unit=${unit} /></td>
+      <td>${section.determined === false && html`<small>not determined </small>`}${percent(uncertainty(section))}</td>
+      <td><${Record} line=${section} /></td>
+    </tr>
+  `;
+}
+
+export function Lines({ definition, topology, lines, large, alarmed, selected, select }) {
   const [column, sortBy] = useState(1);
   const [search, setSearch] = useState("");
   const [unit, symbol] = definition.units === "si" ? ["_ohm", "Ω"] : ["", "pu"];
+  const sought = (name) => name?.toLowerCase().includes(search.toLowerCase());
   const rows = lines
-    .map((line, place) => ({ line, key: lineKey(line), rank: COLUMNS[column][1](line, place) ?? -Number.MAX_VALUE }))
-    .filter(({ line }) => [line.from, line.to, line.name].some((name) => name?.toLowerCase().includes(search.toLowerCase())))
+    .map((line, place) => ({ line, key: line.key, rank: COLUMNS[column][1](line, place) ?? -Number.MAX_VALUE }))
+    .filter(({ line }) => [line.from, line.to, line.ownId, line.name].some(sought))
     .sort((a, b) => b.rank - a.rank);
   const tools = html`<input
     type="search"
@@ -69,9 +88,9 @@ export function Lines({ definition, topology, lines, alarmed, selected, select }
     onInput=${(event) => setSearch(event.target.value)}
   />`;
   return html`
-    <${Panel} name="lines" title="Lines" note="± one standard deviation" tools=${tools}>
+    <${Panel} name="lines" title="Lines" note=${large ? "switches, regulators, and what is open or measured" : "± one standard deviation"} tools=${tools}>
       ${
-        lines.length === 0
+        lines.length + topology.series.length === 0
           ? html`<${Blank}>No line has been found yet.<//>`
           : html`<div class="scroll" tabindex="0">
               <table>
@@ -87,12 +106,13 @@ export function Lines({ definition, topology, lines, alarmed, selected, select }
                   </tr>
                 </thead>
                 <tbody>
-                  ${rows.map(
+                  ${topology.series.filter(({ buses }) => buses.some(sought)).map((section) => html`<${Section} ...${{ section, unit, selected, select }} />`)}
+                  ${rows.slice(0, MOST_ROWS).map(
                     ({ line, key }) => html`
                       <tr
                         key=${key}
-                        class="${alarmed.has(key) ? "alarmed" : ""} ${key === selected ? "selected" : ""}"
-                        onClick=${() => select(key === selected ? null : key)}
+                        class="${alarmed.has(key) ? "alarmed" : ""} ${key === selected?.key ? "selected" : ""}"
+                        onClick=${() => select(key === selected?.key ? null : key)}
                       >
                         <th scope="row" title=${lineName(line)}>${lineName(line)}<${Particulars} line=${line} unit=${unit} /></th>
                         <td>
@@ -101,28 +121,18 @@ export function Lines({ definition, topology, lines, alarmed, selected, select }
                             icon=${line.state}
                             >${STATES[line.state][1]}<//
                           >
+                          ${line.assumed && html`<small> on record</small>`}
                         </td>
                         <td><${Impedance} line=${line} part="r" unit=${unit} /></td>
                         <td><${Impedance} line=${line} part="x" unit=${unit} /></td>
                         <td>
-                          ${line.state === "closed" && !line.determined && html`<small>not determined </small>`}${percent(uncertainty(line))}
+                          ${line.state === "closed" && !line.determined && line.kind !== "switch" && html`<small>not determined </small>`}${percent(uncertainty(line))}
                         </td>
                         <td><${Record} line=${line} /></td>
                       </tr>
                     `,
                   )}
-                  ${topology.series.map(
-                    (series) => html`
-                      <tr>
-                        <th scope="row">${series.buses.join(" – ")}</th>
-                        <td><small>sum in series</small></td>
-                        <td><${Impedance} line=${series} part="r" unit=${unit} /></td>
-                        <td><${Impedance} line=${series} part="x" unit=${unit} /></td>
-                        <td>${percent(uncertainty(series))}</td>
-                        <td></td>
-                      </tr>
-                    `,
-                  )}
+                  ${rows.length > MOST_ROWS && html`<tr><td colspan="6">${count(rows.length - MOST_ROWS)} more. Find one by its name.</td></tr>`}
                 </tbody>
               </table>
             </div>`

@@ -1,26 +1,24 @@
 // Everything outside one feeder's page: the list of feeders, the first steps, and the token prompt.
 
 import { useState } from "preact/hooks";
-import { count, duration, percent, plural, sentence } from "./format.js";
-import { Badge, Banner, Icon, Status, html } from "./parts.js";
+import { Headline, troubles, urgency } from "./condition.js";
+import { count, percent, sentence } from "./format.js";
+import { Badge, Banner, Icon, html } from "./parts.js";
 
 const TABS = 6;
 const CARDS = 120;
-// A list has no definitions, so it goes by the default of `design.stale_after`.
-const QUIET_SECONDS = 30;
 
 const linkTo = (feeder) => `#/feeders/${feeder.id}`;
-const isQuiet = (feeder) => feeder.age > QUIET_SECONDS;
-const urgency = (feeder) =>
-  feeder.status === "failed"
-    ? 3
-    : feeder.status === "inconsistent"
-      ? 2
-      : Number(feeder.problems > 0 || isQuiet(feeder));
+
+const worstFirst = (feeders) =>
+  feeders
+    .map((feeder) => [urgency(feeder), feeder])
+    .sort((a, b) => b[0] - a[0])
+    .map(([, feeder]) => feeder);
 
 export function FeederTabs({ feeders, current }) {
-  const shown = feeders.filter((feeder, place) => place < TABS || feeder.id === current);
-  const tone = (feeder) => [feeder.status === "learning" ? "busy" : "good", "warn", "warn", "bad"][urgency(feeder)];
+  const shown = worstFirst(feeders).filter((feeder, place) => place < TABS || feeder.id === current);
+  const tone = (feeder) => troubles(feeder)[0]?.tone ?? (feeder.status === "learning" ? "busy" : "good");
   return html`
     <nav aria-label="Feeders">
       ${feeders.length > 0 && html`<a href="#/feeders" aria-current=${current ? null : "page"}>All feeders (${count(feeders.length)})</a>`}
@@ -29,7 +27,7 @@ export function FeederTabs({ feeders, current }) {
           <a
             key=${feeder.id}
             href=${linkTo(feeder)}
-            title=${feeder.status}
+            title=${[feeder.name, troubles(feeder)[0]?.text ?? feeder.status].filter(Boolean).join(": ")}
             aria-current=${feeder.id === current ? "page" : null}
           >
             <span class=${tone(feeder)}><${Icon} name=${tone(feeder)} /></span>${feeder.id}
@@ -42,7 +40,7 @@ export function FeederTabs({ feeders, current }) {
 
 export function Overview({ feeders, missing }) {
   const [search, setSearch] = useState("");
-  const found = feeders.filter(({ id }) => id.toLowerCase().includes(search.toLowerCase()));
+  const found = feeders.filter(({ id, name }) => `${id} ${name ?? ""}`.toLowerCase().includes(search.toLowerCase()));
   const troubled = feeders.filter(urgency).length;
   return html`
     ${missing && html`<${Banner} tone="warn" title="No such feeder.">There is no feeder “${missing}”, or this token does not reach it.<//>`}
@@ -59,8 +57,7 @@ export function Overview({ feeders, missing }) {
       />
     </div>
     <div class="cards">
-      ${found
-        .sort((a, b) => urgency(b) - urgency(a))
+      ${worstFirst(found)
         .slice(0, CARDS)
         .map((feeder) => html`<${Card} key=${feeder.id} feeder=${feeder} />`)}
     </div>
@@ -69,10 +66,10 @@ export function Overview({ feeders, missing }) {
 }
 
 const Card = ({ feeder }) => html`
-  <a class="card" href=${linkTo(feeder)}>
+  <a class="card ${troubles(feeder)[0]?.tone ?? ""}" href=${linkTo(feeder)}>
     <header>
-      <h2>${feeder.id}</h2>
-      <${Status} status=${feeder.status} />
+      <h2>${feeder.id} <bdi>${feeder.name}</bdi></h2>
+      <${Headline} feeder=${feeder} />
     </header>
     <dl>
       <div>
@@ -89,14 +86,9 @@ const Card = ({ feeder }) => html`
       </div>
     </dl>
     <footer>
-      ${
-        feeder.age == null
-          ? html`<${Badge} tone="idle">No data yet<//>`
-          : isQuiet(feeder)
-            ? html`<${Badge} tone="warn">No data for ${duration(feeder.age)}<//>`
-            : html`<${Badge} tone="good">Receiving<//>`
-      }
-      ${feeder.problems > 0 && html`<${Badge} tone="warn">${plural(feeder.problems, "problem")}<//>`}
+      ${troubles(feeder).map(({ tone, icon, text }) => html`<${Badge} tone=${tone} icon=${icon}>${text}<//>`)}
+      ${feeder.age == null && html`<${Badge} tone="idle">No data yet<//>`}
+      ${feeder.age != null && !feeder.silent && html`<${Badge} tone="good">Receiving<//>`}
       ${feeder.paused && html`<${Badge} tone="idle" icon="hold">Probing paused<//>`}
     </footer>
     ${feeder.failure && html`<p class="note">${sentence(feeder.failure)}</p>`}
@@ -113,8 +105,8 @@ export function GettingStarted() {
     ],
     [
       "Declare your own feeder",
-      "Start from a pandapower or MATPOWER file, or write the definition by hand.",
-      `ybus init network.json > feeder.json\ncurl -X PUT ${url}/v1/feeders/north --json @feeder.json`,
+      "Start from an OpenDSS, pandapower or MATPOWER file, or write the definition by hand.",
+      `ybus init network.json > feeder.json\nybus declare feeder.json --feeder north --url ${url}`,
     ],
     [
       "Send its samples",

@@ -6,7 +6,7 @@ const CELL = 6;
 // What it costs to cross a cell. A line that passes through a bus would look joined to it.
 const COSTS = { bus: 30, switch: 20, line: 4, outside: 200 };
 const BOWS = [0.5, 1, 1.5, 2, 3, 4].flatMap((bow) => [bow, -bow]);
-const SWITCH_PLACES = [0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74];
+const SWITCH_PLACES = [0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.46, 0.54, 0.38, 0.62, 0.3, 0.7, 0.2, 0.8];
 
 class Obstacles {
   #costs = new Map();
@@ -33,6 +33,9 @@ class Obstacles {
     let cost = 0;
     for (let right = -24; right <= 24; right += CELL)
       for (let down = -18; down <= 30; down += CELL) cost += this.at({ x: x + right, y: y + down });
+    // Far worse than a crowded ring is a mark that is itself covered.
+    for (let right = -9; right <= 9; right += CELL / 2)
+      for (let down = -9; down <= 9; down += CELL / 2) cost += 10 * this.at({ x: x + right, y: y + down });
     return cost;
   }
 

@@ -1,13 +1,14 @@
 // The expected error over meter time, with a mark at each change of the network.
 
 import { useEffect, useRef, useState } from "preact/hooks";
-import { isChange } from "./events.js";
+import { isAlarm, isChange } from "./events.js";
 import { clock, day, moment, percent } from "./format.js";
 import { Blank, Panel, html, useSize } from "./parts.js";
 
 const DAY = 86400;
 
-function options(element, marks, onCursor) {
+/** What every chart over meter time has in common. */
+export function chartBasics(element) {
   const colour = (name) => getComputedStyle(element).getPropertyValue(`--${name}`);
   const axis = {
     stroke: colour("muted"),
@@ -15,6 +16,21 @@ function options(element, marks, onCursor) {
     grid: { stroke: colour("rule"), width: 1 },
     ticks: { show: false },
   };
+  const timeAxis = { ...axis, size: 28, space: 80, values: (_, ticks, __, ___, step) => ticks.map(step < DAY ? clock : day) };
+  const options = {
+    width: 0,
+    height: 0,
+    padding: [10, 24, 0, 0],
+    legend: { show: false },
+    cursor: { y: false, drag: { x: false } },
+    tzDate: (t) => uPlot.tzDate(new Date(1000 * t), "Etc/UTC"),
+    scales: { x: { range: (_, low, high) => [low, Math.max(high, low + 1)] } },
+  };
+  return { colour, axis, timeAxis, options };
+}
+
+function options(element, marks, onCursor) {
+  const { colour, axis, timeAxis, options: common } = chartBasics(element);
   const drawMarks = ({ ctx, bbox, valToPos }) => {
     ctx.save();
     Object.assign(ctx, { strokeStyle: colour("bad"), lineWidth: devicePixelRatio });
@@ -27,18 +43,13 @@ function options(element, marks, onCursor) {
   };
   const isDecade = (value) => value > 0 && Math.abs(Math.log10(value) - Math.round(Math.log10(value))) < 1e-9;
   return {
-    width: 0,
-    height: 0,
-    padding: [10, 24, 0, 0],
-    legend: { show: false },
-    cursor: { y: false, drag: { x: false } },
-    tzDate: (t) => uPlot.tzDate(new Date(1000 * t), "Etc/UTC"),
+    ...common,
     scales: {
-      x: { range: (_, low, high) => [low, Math.max(high, low + 1)] },
+      ...common.scales,
       y: { distr: 3, range: (_, low, high) => (low ? uPlot.rangeLog(low, high * 1.01, 10, true) : [1e-3, 1]) },
     },
     axes: [
-      { ...axis, size: 28, space: 80, values: (_, ticks, __, ___, step) => ticks.map(step < DAY ? clock : day) },
+      timeAxis,
       {
         ...axis,
         size: 62,
@@ -60,7 +71,7 @@ export function Trend({ points = [], topology, events, target }) {
   const [chart, marks] = [useRef(), useRef([])];
   const [cursor, setCursor] = useState(null);
   const known = [...points.filter(({ t }) => t < topology.t), topology].filter((point) => point.expected_error > 0);
-  marks.current = events.filter(isChange).map((event) => event.t);
+  marks.current = events.filter(isChange).filter(isAlarm).map((event) => event.t);
 
   useEffect(() => {
     chart.current = new uPlot(options(frame.current, marks, setCursor), [[], [], []], frame.current);
