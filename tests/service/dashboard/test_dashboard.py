@@ -87,7 +87,9 @@ def test_a_trip_raises_an_alarm_and_moves_nothing(page, declare):
     assert download.value.path().read_text().startswith("function mpc = dashboard_trip")
     page.locator(".lines tbody th").nth(1).click()
     history = panel(page, "History")
-    expect(history.locator(".reading")).to_contain_text(re.compile(rf"{int(1000 * first['r']) / 1000:.3f}\d* ± [\d.]+ pu"))
+    expect(history.locator(".reading")).to_contain_text(
+        re.compile(rf"{int(1000 * first['r']) / 1000:.3f}\d* ± [\d.]+ pu")
+    )
     history.get_by_label("Element").select_option(label="Line \u20687\u2069 – \u206810\u2069")
     expect(history.get_by_role("listitem").last).to_have_text(re.compile(r"Open\s*since 2026-01-01 00:10:00 UTC"))
     expect(history.locator("canvas")).to_be_visible()
@@ -153,9 +155,11 @@ def test_unmetered_buses_silent_meters_and_stale_data_are_put_in_words(page, dec
     expect(page.locator(".canvas .bus.meter-none")).to_have_attribute("data-bus", "5")
     expect(page.locator(".canvas .bus.silent")).to_have_attribute("data-bus", "8")
     expect(panel(page, "Problems")).to_contain_text('The meter at bus "8" has sent nothing since 2026-01-01 00:00:50')
-    expect(panel(page, "Meters").get_by_role("listitem").first).to_have_text(re.compile(r"8\s*silent"))
+    expect(panel(page, "Meters").get_by_role("listitem").first).to_have_text(re.compile(r"8.\s*silent"))
     page.get_by_role("link", name="All feeders").click()
-    expect(page.locator(".card", has_text="dashboard-meters")).to_contain_text(re.compile("No data for.*1 silent meter"))
+    expect(page.locator(".card", has_text="dashboard-meters")).to_contain_text(
+        re.compile("No data for.*1 silent meter")
+    )
 
 
 def test_names_are_shown_as_text(page, declare):
