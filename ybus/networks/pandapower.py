@@ -212,7 +212,8 @@ class _Reader:
             scale = (bus.kv / shunt.positive("vn_kv", bus.kv)) ** 2 / self._draft.base_mva
             y = scale * self._shunt_admittance(shunt, step)
             countable = step % 1 == count % 1 == 0 and step >= 0 and count <= _MOST_CAPACITOR_STEPS
-            totals = [scale * self._shunt_admittance(shunt, k).imag for k in range(int(count) + 1) if countable]
+            positions = range(int(count) + 1) if countable else ()
+            totals = [scale * self._shunt_admittance(shunt, k).imag for k in positions]
             steps = tuple(more - fewer for fewer, more in pairwise(totals))
             if steps and min(steps) > 0:
                 self._draft.shunts.append(Shunt(shunt.identity, bus, y.real + 0j, steps, int(step)))

@@ -10,9 +10,11 @@ from service.errors import ServiceError
 from service.feeder.definition import validate_definition
 from service.limits import MAX_NODES
 from simulator import Circuit, CircuitSimulation, Meter, ieee_13_with_equipment, meters_everywhere, spread_meters
+from ybus.networks import ImportedNetwork
 from ybus.networks.opendss import is_master, read_master
 from ybus.refusal import Refusal
 from ybus.simulate.scenario import Change
+from ybus.textfiles import read_definition
 from ybus.textfiles.decoding import quoted
 from ybus.textfiles.meters import as_declared, read_meters
 
@@ -33,6 +35,16 @@ def named_circuit(name: str, time_limit: float) -> tuple[Circuit, list[str]]:
     feeder = read_master(Path(name), time_limit)
     impedance = complex(feeder.source_r, max(feeder.source_x, _LEAST_SOURCE_IMPEDANCE))
     return Circuit(feeder.definition, source_voltage=feeder.source_voltage, source_impedance=impedance), feeder.notes
+
+
+def needs_circuit(imported: ImportedNetwork, definition: Path) -> bool:
+    """Whether the definition has the file's own buses, and tells apart what its reduction to a grid does not."""
+    network, grid = read_definition(definition).network(), imported.grid
+    if {bus.id for bus in network.buses} != {bus["id"] for bus in imported.model["buses"]}:
+        return False
+    through_equipment = any(meter.through not in (None, *network.line_ids) for meter in network.meters or ())
+    unlike = network.nodes != grid.nodes or len(network.line_ids) + len(network.transformers) > len(grid.lines)
+    return unlike or through_equipment or any(w.shift_deg % 30 for each in network.transformers for w in each.windings)
 
 
 def stretched(circuit: Circuit, texts: Sequence[str]) -> Circuit:

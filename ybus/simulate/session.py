@@ -137,6 +137,12 @@ def _grid_plan(options: Options) -> _Plan:
     if options.meters or options.stretches or options.capacitor_period is not None:
         raise Refusal(f"--meters, --stretch and --capacitor-period are for an OpenDSS file or {circuits.BUILT_IN}")
     source = scenario.named_grid(options.grid, options.slack, options.seed)
+    if (
+        options.definition
+        and isinstance(source, ImportedNetwork)
+        and circuits.needs_circuit(source, options.definition)
+    ):
+        return _circuit_plan(options, source)
     grid = source if isinstance(source, Grid) else source.grid
     for note in [] if isinstance(source, Grid) else source.notes:
         _tell(f"note: {note}")
@@ -149,11 +155,11 @@ def _grid_plan(options: Options) -> _Plan:
     return _Plan(running, definition, changes)
 
 
-def _circuit_plan(options: Options) -> _Plan:
+def _circuit_plan(options: Options, imported: ImportedNetwork | None = None) -> _Plan:
     unfit = {
         "--method rls": options.method == "rls",
         "--blind": options.blind,
-        "--slack": options.slack is not None,
+        "--slack": options.slack is not None and not imported,
         "--trip": options.trip is not None,
         "--c37118": options.c37118 is not None,
         "--noise paper": options.noise == "paper",
@@ -162,7 +168,10 @@ def _circuit_plan(options: Options) -> _Plan:
     }
     if refused := [option for option, given in unfit.items() if given]:
         raise Refusal(printable(f"{refused[0]} does not apply to a feeder with equipment"))
-    circuit, notes = circuits.named_circuit(options.grid, options.time_limit)
+    if imported:
+        circuit, notes = Circuit(imported.model, source_voltage=imported.grid.slack_voltage), imported.model_notes
+    else:
+        circuit, notes = circuits.named_circuit(options.grid, options.time_limit)
     for note in notes:
         _tell(f"note: {note}")
     if options.records:
@@ -204,11 +213,12 @@ def _circuit_plan(options: Options) -> _Plan:
 
 def _given_for(circuit: Circuit, path: Path) -> dict[str, Any]:
     given = read_definition(path)
-    if given.units != "si" or not given.meters:
-        raise Refusal(f'{path} must be in "si" and list its "meters", as `ybus init --meters` prints it')
+    if given.units != circuit.definition["units"]:
+        raise Refusal(f'{path} must have the units "{circuit.definition["units"]}", as `ybus init` gives them')
     if set(given.network().nodes) != set(circuit.nodes):
         raise Refusal(f"{path} must list the feeder's buses and phases, as `ybus init` does")
-    return given.document()
+    at_buses = [{"id": bus.id, "bus": bus.id, "measures": bus.meter} for bus in given.buses if bus.meter != "none"]
+    return {"meters": at_buses} | given.document()
 
 
 def _check(options: Options) -> None:

@@ -126,7 +126,7 @@ def test_shunts_are_capacitors_with_their_steps_or_reactors(read, net):
     )
     pp.create_shunt(net, 1, -0.3, step=2, max_step=3, name="bank")
     pp.create_shunt(net, 2, -0.4, vn_kv=40, in_service=False)
-    pp.create_shunt(net, 2, 0.5, p_mw=0.01, name="bank")
+    pp.create_shunt(net, 2, 0.5, p_mw=0.01, name="bank", max_step=2**31)
     pp.create_shunt(net, 3, -1, step=2, max_step=2, step_dependency_table=True, id_characteristic_table=0)
     model = read(net).model
     assert_same_admittance(model, net)

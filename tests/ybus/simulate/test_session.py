@@ -133,7 +133,8 @@ def test_simulated_meters_reach_the_service_through_the_gateway(simulate, client
 
 def test_a_pandapower_network_comes_back_within_the_reported_uncertainty(run, simulate, client, feeder, tmp_path):
     original = pandapower.networks.create_cigre_network_mv()
-    original.trafo["shift_degree"] = 0
+    # With no charging it has nothing but lines, each of which is learnt from the samples alone.
+    original.trafo["shift_degree"], original.line["c_nf_per_km"] = 0, 0.0
     pandapower.to_json(original, str(tmp_path / "net.json"))
     definition = json.loads(run("init", tmp_path / "net.json"))
     # Wrong records, so that what comes back was learnt.
@@ -160,6 +161,18 @@ def test_a_pandapower_network_comes_back_within_the_reported_uncertainty(run, si
         if line.state == "closed":
             error = (learnt - true)[ends] / original.sn_mva
             assert max(abs(error.real) / line.g_std, abs(error.imag) / line.b_std) < 4
+
+
+def test_a_pandapower_network_with_equipment_runs_under_the_definition_that_init_prints(
+    run, simulate, client, feeder, tmp_path
+):
+    pandapower.to_json(pandapower.networks.example_simple(), str(tmp_path / "net.json"))
+    (tmp_path / "feeder.json").write_text(run("init", tmp_path / "net.json"))
+    simulate(tmp_path / "net.json", "--definition", tmp_path / "feeder.json", "--fast", "--steps", 150)
+    assert [(event.kind, event.element) for event in client.events(feeder, fresh=True)] == [
+        ("capacitor_switched", "Shunt")
+    ]
+    assert "switch=yes" in client.model(feeder, "opendss")
 
 
 @pytest.mark.parametrize(
