@@ -49,7 +49,7 @@ def command(
     fast: Annotated[bool, typer.Option("--fast", help="Run at full speed, not in real time.")] = False,
     passive: Annotated[bool, typer.Option("--passive", help="Ignore setpoints.")] = False,
     seed: Annotated[
-        int | None, typer.Option(min=0, help="Of everything random. By default 0, with fresh noise on a second run.")
+        int | None, typer.Option(min=0, help="Of everything random; by default 0. A second run still has fresh noise.")
     ] = None,
     noise_seed: Annotated[
         int | None, typer.Option(min=0, help="Of the loads and the noise alone, for the same grid and meters.")
@@ -130,7 +130,7 @@ def command(
         fast=fast,
         passive=passive,
         seed=seed or 0,
-        noise_seed=seed if noise_seed is None else noise_seed,
+        noise_seed=noise_seed,
         loads=loads or ("field" if noise in (Noise.FIELD, Noise.CHEAP) else "gaussian"),
         spread=spread,
         noise=noise.value,

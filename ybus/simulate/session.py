@@ -1,8 +1,8 @@
 """One run of `ybus simulate`, from its options to its summary."""
 
 import math
+import random
 import re
-import secrets
 import signal
 import sys
 import time
@@ -326,7 +326,7 @@ def _noise_seed(newest: float | None, options: Options) -> int:
         return options.noise_seed
     if newest is None:
         return options.seed
-    fresh = secrets.randbelow(_FRESH_SEEDS)
+    fresh = random.Random(f"{options.seed} {newest}").randrange(_FRESH_SEEDS)
     _tell(f"the feeder has samples already, so this run draws fresh noise; --noise-seed {fresh} repeats it")
     return fresh
 
