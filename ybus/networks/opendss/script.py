@@ -9,6 +9,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -59,22 +60,32 @@ def cause_of(error: DSSException) -> str:
     return " ".join(str(error.args[1]).split())
 
 
-def _new_engine(scratch: Path) -> Any:
+def _new_engine() -> Any:
     engine = opendssdirect.NewContext()
     for allow in (engine.Basic.AllowChangeDir, engine.Basic.AllowDOScmd, engine.Basic.AllowEditor):
         allow(False)
-    engine.Basic.DataPath(str(scratch))
     return engine
+
+
+@cache
+def _properties_of(kind: str) -> list[str]:
+    """In their order. Only an instance tells them, and the engine may complain of one with no settings."""
+    spare = _new_engine()
+    spare.Text.Command("new circuit.spare")
+    with suppress(DSSException):
+        spare.Text.Command(f"new {kind}.spare")
+    return [name.lower() for name in spare.Element.AllPropertyNames()]
 
 
 class _Script:
     def __init__(self, folder: Path, scratch: Path, notes: Notes) -> None:
-        self.engine = _new_engine(scratch)
+        self.engine = _new_engine()
+        self.engine.Basic.DataPath(str(scratch))
         self._folder, self._scratch, self._notes = folder, scratch, notes
         executive = self.engine.Executive
         self._commands = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
         self._options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
-        self._properties: dict[str, list[str]] = {kind.lower(): [] for kind in self.engine.Basic.Classes()}
+        self._classes = {kind.lower() for kind in self.engine.Basic.Classes()}
         self._variables: dict[str, Parameter] = {}
         self._copies: dict[Path, str] = {}
         self._running: list[Path] = []
@@ -171,16 +182,9 @@ class _Script:
             self._send("select", _quoted(element))
 
     def _property_names(self, kind: str) -> list[str]:
-        if kind not in self._properties:
+        if kind not in self._classes:
             raise _Fault(f'OpenDSS has no class of element "{kind}"' if kind else "no element has been named yet")
-        if not self._properties[kind]:
-            # Only an instance tells them, and one with no settings may be complained of.
-            spare = _new_engine(self._scratch)
-            spare.Text.Command("new circuit.spare")
-            with suppress(DSSException):
-                spare.Text.Command(f"new {kind}.spare")
-            self._properties[kind] = [name.lower() for name in spare.Element.AllPropertyNames()]
-        return self._properties[kind]
+        return _properties_of(kind)
 
     def _allowed(self, kind: str, parameter: Parameter) -> bool:
         if parameter.name in _LIBRARIES:

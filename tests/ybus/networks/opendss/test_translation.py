@@ -18,20 +18,6 @@ def entries(name):
     return {entry["id"]: entry for kind in ("buses", *LISTS) for entry in definition.get(kind, ())}
 
 
-def parts(definition):
-    """The elements a few at a time, each lot a feeder of its own, so that no limit on size applies."""
-    buses = {bus["id"]: bus for bus in definition["buses"]}
-    slack, listed = definition["buses"][0], [(kind, each) for kind in LISTS for each in definition.get(kind, ())]
-    for first in range(0, len(listed), 70):
-        part = {name: value for name, value in definition.items() if name not in LISTS}
-        used = {slack["id"]}
-        for kind, entry in [listed[0], *listed[first + 1 : first + 71]]:
-            part.setdefault(kind, []).append(entry)
-            ends = entry.get("windings", [entry])
-            used |= {end[field] for end in ends for field in ("bus", "from", "to") if field in end}
-        yield part | {"buses": [buses[bus] for bus in used], "meters": [{"id": "any", "bus": slack["id"]}]}
-
-
 def recorded_position(element):
     if isinstance(element, Transformer):
         return element.tap.position if element.tap else 0
@@ -45,28 +31,23 @@ def test_every_primitive_matrix_equals_that_of_opendss(name):
     opened = [element for element, entry in listed.items() if entry.get("normal") == "open"]
     closing = [f"{verb} {element} {end}" for element in opened for verb, end in (("enable", ""), ("close", "2"))]
     oracle.rebuild(*closing, "batchedit transformer..* ppm=0", "batchedit autotrans..* ppm=0")
-    compared = set()
-    for part in parts(definition):
-        declared = validate_definition(part)
-        network, bases = declared.network(), declared.bases
-        for element_id, element in network.elements.items():
-            ours = primitive(network, element, recorded_position(element))
-            nodes = [network.nodes[node] for node in ours.nodes]
-            volts, amps = np.array([(bases.volts(bus), bases.amps(bus)) for bus, _ in nodes]).T
-            compared.add(element_id)
-            if listed[element_id].get("on") == 0:
-                assert not ours.admittance().any()
-                continue
-            theirs = oracle.siemens(element_id, nodes) * volts / amps[:, None]
-            if listed[element_id].get("switch") and np.abs(ours.impedance).max() < 1e-6:
-                # Ours has a floor under its impedance.
-                assert np.linalg.inv(theirs[: len(nodes) // 2, : len(nodes) // 2]) == pytest.approx(
-                    ours.impedance, abs=2e-8
-                )
-                continue
+    declared = validate_definition(definition | {"meters": [{"id": "any", "bus": definition["buses"][0]["id"]}]})
+    network, bases = declared.network(), declared.bases
+    assert network.elements.keys() == {element.lower() for element in oracle.engine.PDElements.AllNames()}
+    for element_id, element in network.elements.items():
+        ours = primitive(network, element, recorded_position(element))
+        if listed[element_id].get("on") == 0:
+            assert not ours.admittance().any()
+            continue
+        nodes = [network.nodes[node] for node in ours.nodes]
+        volts, amps = np.array([(bases.volts(bus), bases.amps(bus)) for bus, _ in nodes]).T
+        theirs = oracle.siemens(element_id, nodes) * volts / amps[:, None]
+        if listed[element_id].get("switch") and np.abs(ours.impedance).max() < 1e-6:
+            # Ours has a floor under its impedance.
+            width = len(ours.impedance)
+            assert np.linalg.inv(theirs[:width, :width]) == pytest.approx(ours.impedance, abs=2e-8)
+        else:
             assert np.abs(ours.admittance() - theirs).max() < 1e-9 * np.abs(theirs).max(), element_id
-    solved = {element.lower() for element in oracle.engine.PDElements.AllNames()}
-    assert compared >= solved
 
 
 @pytest.mark.parametrize("name", FEEDERS)

@@ -1,0 +1,52 @@
+import re
+
+import pytest
+
+from simulator import Circuit, ieee_13_with_equipment
+from tests.opendss import ASSORTED, Oracle
+from ybus.refusal import Refusal
+from ybus.simulate import circuits
+
+
+def test_a_master_file_is_simulated_and_its_export_corrects_it(run, client, feeder, tmp_path):
+    options = "--fast", "--steps", 3000, "--stretch", "TRUNK:1.5", "--capacitor-period", 0
+    summary = run("simulate", ASSORTED, "--feeder", feeder, *options, "--open", "capacitor.delta@2600")
+    assert re.search(r"Reported +sample 260\d: capacitor switched: capacitor.delta", summary)
+    assert re.search(r"Accused +line.trunk is [\d.]+ % off its record \(truly 50", summary)
+
+    run("export", feeder, "--fresh", "--out", tmp_path / "edits.dss")
+    edited, real = Oracle(ASSORTED, f'redirect "{tmp_path / "edits.dss"}"'), Oracle(ASSORTED)
+    nodes = [("end", phase) for phase in "abc"]
+    recorded = real.volts(nodes)
+    taps = {each.id: each.position for each in client.topology(feeder).equipment}
+    turns = 1 + 0.00625 * taps["transformer.three"]
+    real.do(
+        "line.trunk.geometry=pole length=3 units=mi", "open capacitor.delta 1", f"transformer.three.wdg=1 tap={turns}"
+    )
+    assert abs(edited.volts(nodes) - real.volts(nodes)).max() < 0.1 * abs(recorded - real.volts(nodes)).max()
+
+
+def test_meters_are_all_a_few_or_those_of_a_file(tmp_path):
+    circuit = Circuit(ieee_13_with_equipment())
+    (path := tmp_path / "meters.csv").write_text("id,bus,through\nhead,650,SUBSTATION\n")
+    assert len(circuits.named_meters(circuit, None)) == len(circuit.definition["buses"])
+    assert [meter.through for meter in circuits.named_meters(circuit, "3")] == [None, "671-692", "632-671"]
+    assert [(meter.bus, meter.through) for meter in circuits.named_meters(circuit, str(path))] == [
+        ("650", "substation")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--blind"], "--blind does not apply"),
+        (["--meters", "0"], "--meters is all, a number from 1 or a file"),
+        (["--meters", "40"], "places for only"),
+        (["--stretch", "632-671:nan"], "LINE:FACTOR"),
+        (["--open", "absent@3"], 'no line or transformer or capacitor "absent"'),
+        (["--fail", "nowhere@3"], "is no meter"),
+    ],
+)
+def test_options_that_do_not_suit_are_refused(run, options, cause):
+    with pytest.raises(Refusal, match=cause):
+        run("simulate", "ieee13-equipment", "--fast", "--steps", 10, *options)
