@@ -1,16 +1,20 @@
 """What `ybus check` answers, as JSON and as text."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from numpy.linalg import LinAlgError
 from rich.console import Console
 from rich.progress import track
 
 from estimator import Network, NetworkError
 from estimator.inference.forecast import ASSUMED_DROP, Forecast, Survey
+from estimator.network import Load, Meter
 from service.feeder.definition import FeederDefinition
+from ybus.coverage import coverage, coverage_text
 from ybus.display import percent, table
 from ybus.refusal import Refusal
 from ybus.textfiles import read_definition, read_json
@@ -21,35 +25,48 @@ _SUGGESTIONS = 5
 _CONSUMING = ("load", "der")
 
 
-def check(path: Path, samples: int, spread: float, loads: Path | None, opened: Sequence[str] | None) -> dict[str, Any]:
+def check(
+    path: Path, samples: int, spread: float, loads: Path | None, opened: Sequence[str] | None, add: int = 0
+) -> dict[str, Any]:
     definition = read_definition(path)
-    warnings, network = warn_of(definition), definition.network()
+    warnings, network = warn_of(definition), definition.estimated[0]
     consumption = None if loads is None else _read_loads(loads, definition, network)
+    open_lines = None if opened is None else [_line_named(network, name) for name in opened]
     try:
-        survey = Survey(
-            network,
-            samples,
-            spread=spread,
-            loads=consumption,
-            open_lines=None if opened is None else [_line_named(network, name) for name in opened],
-        )
-    except NetworkError as error:
+        if network.modelled:
+            answer = coverage(_as_assumed(network, consumption, open_lines), samples, spread, add)
+            answer["assumed"]["loads"] = "declared" if loads is None else "given"
+        else:
+            answer = _identification(network, samples, spread, consumption, open_lines, add)
+    except (NetworkError, LinAlgError) as error:
         raise Refusal(f"{path}: {error}") from None
-    now, console = survey.forecast(), Console(stderr=True)
-    trials = track(
-        survey.additions(),
-        "Trying a meter at each bus",
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
-    ranked = sorted(trials, key=lambda trial: (-trial[1].identified, trial[1].typical_std))
+    return {"warnings": warnings, **answer}
+
+
+def _identification(
+    network: Network,
+    samples: int,
+    spread: float,
+    consumption: dict[str, complex] | None,
+    open_lines: list[tuple[str, str]] | None,
+    add: int,
+) -> dict[str, Any]:
+    """For a feeder whose every line is learnt from the samples."""
+    surveyed = partial(Survey, samples=samples, spread=spread, loads=consumption, open_lines=open_lines)
+    survey = surveyed(network)
+    now, ranked = survey.forecast(), _ranked(survey)
+    added: list[dict[str, Any]] = []
+    further, with_more = ranked, network
+    while further and len(added) < add:
+        bus, forecast = further[0]
+        added.append({"bus": bus, **_summary(forecast)})
+        with_more = _with_meter(with_more, bus)
+        further = _ranked(surveyed(with_more)) if len(added) < add else []
     return {
-        "warnings": warnings,
         "samples": samples,
         "assumed": {
             "spread": spread,
-            "loads": "equal" if loads is None else "given",
+            "loads": "equal" if consumption is None else "given",
             "buses_without_load": [
                 bus.id
                 for bus in network.buses
@@ -62,10 +79,13 @@ def check(path: Path, samples: int, spread: float, loads: Path | None, opened: S
         "lines": [{"from": line.pop("from_bus"), "to": line.pop("to_bus"), **line} for line in map(asdict, now.lines)],
         "series": [{"buses": list(buses), "relative_std": std} for buses, std in now.series],
         "next_meters": [{"bus": bus, **_summary(forecast)} for bus, forecast in ranked[:_SUGGESTIONS]],
+        "added_meters": added,
     }
 
 
 def as_text(answer: dict[str, Any]) -> str:
+    if "operations" in answer:
+        return coverage_text(answer)
     lines, assumed = answer["lines"], answer["assumed"]
     headline = (
         f"After {answer['samples']:,} samples, {answer['identified']} of {len(lines)} closed lines are identified"
@@ -77,13 +97,15 @@ def as_text(answer: dict[str, Any]) -> str:
     if answer["series"]:
         rows_in_series = [(" – ".join(run["buses"]), percent(run["relative_std"])) for run in answer["series"]]
         parts.append(table(("in series, seen only as a sum", "uncertainty of z"), rows_in_series, text_columns=1))
-    if answer["next_meters"]:
+    for name, heading in (("next_meters", "one more meter at"), ("added_meters", "more meters, in turn at")):
+        if not answer[name]:
+            continue
         gains = [
             (x["bus"], str(x["identified"]), percent(x["typical_std"]), percent(x["expected_error"]))
-            for x in answer["next_meters"]
+            for x in answer[name]
         ]
         today = ("(none)", str(answer["identified"]), percent(answer["typical_std"]), percent(answer["expected_error"]))
-        headings = ("one more meter at", "lines identified", "typical uncertainty", "expected error")
+        headings = (heading, "lines identified", "typical uncertainty", "expected error")
         parts.append(table(headings, [*gains, today], text_columns=1))
     notes = [f"loads vary independently by {percent(assumed['spread'])} (--spread)"]
     if assumed["loads"] == "equal":
@@ -97,6 +119,48 @@ def as_text(answer: dict[str, Any]) -> str:
     if assumed["lines_without_record"]:
         notes.append(f"lines with no r and x on record ({assumed['lines_without_record']}) have one typical impedance")
     return "\n\n".join([*parts, "Assumed:\n" + "\n".join(f"  {printable(note)}" for note in notes)])
+
+
+def _ranked(survey: Survey) -> list[tuple[str, Forecast]]:
+    console = Console(stderr=True)
+    trials = track(
+        survey.additions(),
+        "Trying a meter at each bus",
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    return sorted(trials, key=lambda trial: (-trial[1].identified, trial[1].typical_std))
+
+
+def _with_meter(network: Network, bus_id: str) -> Network:
+    if network.meters is None:
+        return replace(
+            network, buses=[replace(bus, meter="both") if bus.id == bus_id else bus for bus in network.buses]
+        )
+    unused_id = max((meter.id for meter in network.meters), key=len) + "+"
+    return replace(network, meters=[*network.meters, Meter(unused_id, bus_id)])
+
+
+def _as_assumed(
+    network: Network, consumption: dict[str, complex] | None, open_lines: list[tuple[str, str]] | None
+) -> Network:
+    """With the options' loads and states in place of those on record."""
+    if consumption is not None:
+        loads = {bus: (Load(power),) for bus, power in consumption.items() if power}
+        unloaded = {bus.id for bus in network.buses if bus.kind in _CONSUMING} - loads.keys()
+        buses = [
+            replace(bus, kind="junction" if bus.id in unloaded else bus.kind, loads=loads.get(bus.id, ()))
+            for bus in network.buses
+        ]
+        network = replace(network, buses=buses)
+    if open_lines is not None:
+        lines = [
+            replace(line, normal="open" if (line.from_bus, line.to_bus) in open_lines else "closed")
+            for line in network.lines or ()
+        ]
+        network = replace(network, lines=lines)
+    return network
 
 
 def _summary(forecast: Forecast) -> dict[str, Any]:

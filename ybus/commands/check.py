@@ -21,10 +21,13 @@ def command(
     meshed: Annotated[
         bool, typer.Option("--meshed", help="Take every line as closed, but for those in --open.")
     ] = False,
+    add: Annotated[
+        int, typer.Option(min=0, max=20, metavar="N", help="Suggest where N more PMUs would help most.")
+    ] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Say which lines these meters can identify, how well, and where one more meter would help most."""
+    """Say what these meters can measure and which operations they can name, and where more would help most."""
     from ybus.checking import as_text, check
 
-    answer = check(definition, samples, spread, loads, opened or ([] if meshed else None))
+    answer = check(definition, samples, spread, loads, opened or ([] if meshed else None), add)
     print(json.dumps(answer, indent=2) if as_json else as_text(answer))

@@ -43,7 +43,7 @@ class Uplink:
         self._peer = f"service {config.service.url}"
         self._backoff = Backoff(self._peer)
         self._mapping: Mapping | None = None
-        self._fetch_at = 0.0
+        self._fetch_at, self._fetched = 0.0, b""
         self._explained: set[str] = set()
         self._behind_since: float | None = None
 
@@ -75,9 +75,10 @@ class Uplink:
         if self._mapping is None or time.monotonic() >= self._fetch_at:
             reply = await self._request("GET", self._url)
             try:
-                definition = parse_definition(reply.content)
-                if self._mapping is None or definition != self._mapping.definition:
-                    self._mapping = Mapping(definition, self._config.meter)
+                if self._mapping is None or reply.content != self._fetched:
+                    # A large model takes a second to read, in which frames must go on being received.
+                    definition = await asyncio.to_thread(parse_definition, reply.content)
+                    self._mapping, self._fetched = Mapping(definition, self._config.meter), reply.content
             except MappingError as error:
                 raise _Failure(str(error), lasting=True) from None
             except ServiceError as error:
