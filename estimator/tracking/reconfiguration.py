@@ -5,6 +5,7 @@ so the injections there become unknown. A new bus or meter is unknown in them as
 this is given back as a prior, as a square-root information filter does when it drops a state (Bierman, 1977).
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -48,7 +49,9 @@ _FIRST_REFIT = 16
 def redeclare(stream: Stream, layout: Layout) -> None:
     stream.flush()
     edit, old = _Edit(stream.layout, layout), stream.learnt
-    before = stream.assess() if old and not edit.changes_nothing_learnt else None
+    before = None
+    with suppress(FloatingPointError, np.linalg.LinAlgError):
+        before = stream.assess() if old and not edit.changes_nothing_learnt else None
     # Samples that contradicted the old declaration may well be what the new one puts right.
     edit.allow_for(before.model if before and before.consistent else None)
     if not edit.changes_nothing_learnt:

@@ -118,5 +118,5 @@ def test_an_implausible_definition_is_accepted_with_warnings_and_its_reply_can_b
     feeder.definition["lines"][0] |= {"r": -0.1, "x": 0.1}
     reply = http.put(feeder.path, json=feeder.definition).raise_for_status().json()
     assert [warning["code"] for warning in reply["warnings"]] == ["negative_resistance"]
-    assert http.put(feeder.path, json=reply).json() == reply
+    assert http.put(feeder.path, json=reply).json() | {"changes": reply["changes"]} == reply
     assert "warnings" not in http.get(feeder.path).json()

@@ -77,9 +77,8 @@ def test_a_paced_run_keeps_to_the_clock_and_a_second_run_carries_on(simulate, cl
 
 def test_a_second_run_draws_fresh_noise_and_says_how_to_repeat_it(simulate, client, feeder, monkeypatch):
     sent, told = [], []
-    monkeypatch.setattr(
-        Loop, "_deliver", lambda loop, samples, deliver=Loop._deliver: (sent.append(samples), deliver(loop, samples))
-    )
+    deliver = Loop._deliver
+    monkeypatch.setattr(Loop, "_deliver", lambda *arguments: (sent.append(arguments[1]), deliver(*arguments)))
     monkeypatch.setattr(session, "_tell", told.append)
     options = "mv-5", "--fast", "--steps", 20, "--transformer-class", 1
     simulate(*options)
