@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+LOWEST := build/lowest
 
 # Without cached bytecode, every process that a test starts would compile NumPy and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint bench openapi lock
+.PHONY: install demo test test-lowest lint bench openapi lock
 
 install: $(READY)
 
@@ -21,6 +22,13 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Every dependency at the floor that pyproject.toml gives it. TESTS picks some of the tests.
+test-lowest:
+	uv venv --quiet --clear --python $(PYTHON) $(LOWEST)
+	uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps --extra all pyproject.toml -o $(LOWEST)/floors.txt
+	uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/floors.txt --editable '.[dev]'
+	$(LOWEST)/bin/pytest $(or $(TESTS),--numprocesses 2 --dist loadfile)
 
 lint: $(READY)
 	$(BIN)/ruff check .
