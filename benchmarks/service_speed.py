@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.serving import capacity, growth, latency, throughput
+from benchmarks.serving import capacity, growth, latency, throughput, writing
 
 PARTS = {
     "bare": throughput.beside_a_bare_route,
@@ -17,8 +17,9 @@ PARTS = {
     "shares": throughput.with_shares,
     "nodes": growth.with_nodes,
     "million": growth.with_samples,
-    "feeders": capacity.feeders_held,
-    "trip": latency.trip_to_event,
+    "live": capacity.live_beside_bulk,
+    "fleet": capacity.feeders_held,
+    "bytes": writing.at_one_sample_a_second,
     "isolation": latency.beside_a_large_feeder,
 }
 

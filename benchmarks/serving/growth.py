@@ -37,13 +37,13 @@ def _refit_seconds(source: Source) -> float:
 
 def with_nodes() -> Iterator[Result]:
     with service() as running:
-        sources = [Source(running, generated_feeder(nodes)) for nodes in (33, 330)]
+        sources = [Source(running, generated_feeder(nodes), field=False) for nodes in (33, 330)]
         for source in sources:
             for _ in range(4):
                 source.deliver(source.bodies(15))
         samples = np.array([[s.deliver(s.bodies(30)) / (30 * BATCH) for s in sources] for _ in range(3)])
         refits = np.array([[_refit_seconds(source) for source in sources] for _ in range(3)])
-        small, large = (running.redis().strlen(f"ybus:{{{source.feeder.name}}}:state") for source in sources)
+        small, large = (source.state_size() for source in sources)
         peak = _peak_memory(running)
     for what, costs, limit in (("a sample", samples, 100), ("a warm refit", refits, 1000)):
         ratios, (ours, theirs) = costs[:, 1] / costs[:, 0], 1e3 * np.median(costs, axis=0)[::-1]
@@ -68,11 +68,12 @@ def with_samples() -> Iterator[Result]:
             bodies, before = source.bodies(BATCH), processor_seconds()
             source.deliver(bodies)
             costs.append((processor_seconds() - before) / BATCH**2)
-            in_redis = sum(redis.memory_usage(key, samples=0) for key in redis.keys(f"*{source.feeder.name}*"))
+            keys = [key for key in redis.keys(f"*{source.feeder.name}*") if not key.endswith(b":log")]
+            in_redis = sum(redis.memory_usage(key, samples=0) for key in keys)
             memory.append((sum(process.memory_info().rss for process in processes), in_redis))
     early, late = np.max(memory[:7], axis=0), np.max(memory[-7:], axis=0)
     what = "A million samples beside a hundred thousand"
-    for place, before, after in zip(("the processes", "Redis"), early, late, strict=True):
+    for place, before, after in zip(("the processes", "Redis, without the log"), early, late, strict=True):
         measured = f"{after / before:.2f} times as much: {after / MB:.3g} against {before / MB:.3g} MB"
         yield Result(f"{what}: memory in {place}", measured, "the same", after / before <= THE_SAME)
     ratios = np.divide(costs[-7:], np.median(costs[:7]))

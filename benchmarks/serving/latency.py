@@ -1,4 +1,4 @@
-"""How soon a trip is read, and what a large neighbour changes."""
+"""What a large neighbour changes for a small feeder."""
 
 import threading
 import time
@@ -7,37 +7,20 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from benchmarks.serving.rig import BATCH, Result, Source, Wire, milliseconds, service
+from benchmarks.serving.rig import BATCH, Result, Source, service
 from simulator import generated_feeder
 from tests.service.driving import metrics
 
 FRAMES = 12
-TRIPS, TIE = 100, ("25", "29")
 NEIGHBOUR_SECONDS = 15
-
-
-def trip_to_event() -> Iterator[Result]:
-    with service() as running:
-        source, listener, delays = Source(running), Wire(running.settings["port"]), []
-        source.deliver(source.bodies(40))
-        for trip in range(TRIPS):
-            (source.simulation.open if trip % 2 else source.simulation.close)(*TIE)
-            (body,) = source.bodies(1, size=3)
-            listener.ask(f"{source.path}/events?after={trip}&wait=10")
-            time.sleep(0.01)
-            start = time.perf_counter()
-            source.wire.post(f"{source.path}/samples", body)
-            events = listener.answer()["events"]
-            delays.append(time.perf_counter() - start)
-            if [{event.get("from"), event.get("to")} for event in events] != [set(TIE)]:
-                raise RuntimeError(f"switching {trip} gave {events}")
-            source.deliver(source.bodies(1))
-    yield Result("From sending a trip's three samples to reading its event, 33 nodes", milliseconds(delays))
 
 
 def beside_a_large_feeder() -> Iterator[Result]:
     with service() as running, ThreadPoolExecutor(1) as pool:
-        small, large = Source(running), Source(running, generated_feeder(300, ders=3), probes=True)
+        small, large = (
+            Source(running, field=False),
+            Source(running, generated_feeder(300, ders=3), field=False, probes=True),
+        )
         for source in (small, large):
             source.deliver(source.bodies(30))
         done = threading.Event()

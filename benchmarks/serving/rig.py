@@ -1,18 +1,21 @@
 """A client light enough to leave the cores to the service, and the shape of a result."""
 
 import http.client
+import io
 import tempfile
 import time
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import orjson
+import psutil
 
-from simulator import Grid, feeder_33
+from simulator import FIELD_PMU, FieldLoads, FieldSupply, Grid, Simulation, feeder_33, feeder_definition
 from tests.servers import Service
-from tests.service.driving import Feeder, as_json, rows
+from tests.service.driving import START, Feeder, as_json, rows
 
 RATE = BATCH = 120
 BINARY, JSON = "application/octet-stream", "application/json"
@@ -58,6 +61,12 @@ class Wire:
                 raise RuntimeError(f"{path}: {answer!r}")
             time.sleep(0.02)
 
+    def put(self, path: str, body: bytes) -> None:
+        self._connection.request("PUT", path, body)
+        reply = self._connection.getresponse()
+        if answer := reply.read():
+            raise RuntimeError(f"{path}: {answer!r}")
+
     def ask(self, path: str) -> None:
         self._connection.request("GET", path)
 
@@ -83,11 +92,29 @@ def service(**settings: object) -> Iterator[Service]:
         yield running
 
 
-class Source:
-    """A declared feeder with the default method, and its batches."""
+def processes(running: Service) -> list[list[psutil.Process]]:
+    """Its web processes, its workers and its Redis."""
+    names = [record["child"] for record in running.records("process started")]
+    return [[running.child(name) for name in set(names) if kind in name] for kind in ("web", "worker", "redis")]
 
-    def __init__(self, running: Service, grid: Grid | None = None, **settings: object) -> None:
-        self.feeder = Feeder(running.http, grid or feeder_33(), rate=RATE, **settings).declare()
+
+def processor_seconds(kinds: list[list[psutil.Process]]) -> np.ndarray:
+    return np.array([sum(sum(process.cpu_times()[:2]) for process in kind) for kind in kinds])
+
+
+class Source:
+    """A declared feeder with the default method, and its batches. With `field` noise, it declares none."""
+
+    def __init__(
+        self, running: Service, grid: Grid | None = None, *, field: bool = True, rate: float = RATE, **settings: object
+    ) -> None:
+        self.feeder = feeder = Feeder(running.http, grid := grid or feeder_33(), rate=rate, **settings)
+        if field:
+            moving = {"loads": FieldLoads(), "supply": FieldSupply()}
+            feeder.simulation = Simulation(grid, meters=FIELD_PMU, rate=rate, start=START, **moving)
+            undeclared = feeder_definition(grid, FIELD_PMU, accuracy=False, limits=False)
+            feeder.definition = undeclared | {"buses": feeder.definition["buses"]}
+        feeder.declare()
         self.wire, self.path, self.simulation = Wire(running.settings["port"]), self.feeder.path, self.feeder.simulation
 
     def bodies(self, count: int, kind: str = BINARY, size: int = BATCH) -> list[bytes]:
@@ -99,6 +126,17 @@ class Source:
         start = time.perf_counter()
         for body in bodies:
             self.wire.post(f"{self.path}/samples", body, kind)
+        return self.finish(start)
+
+    def backup(self) -> bytes:
+        """With a checkpoint of all that was sent."""
+        self.wire.get(f"{self.path}/state?fresh=true")
+        return self.feeder.get("backup").raise_for_status().content
+
+    def state_size(self) -> int:
+        return zipfile.ZipFile(io.BytesIO(self.backup())).getinfo("state").file_size
+
+    def finish(self, start: float) -> float:
         taken = self.wire.get(f"{self.path}/topology?fresh=true")["samples"]
         seconds = time.perf_counter() - start
         if taken != self.simulation.count:

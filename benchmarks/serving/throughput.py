@@ -1,52 +1,70 @@
-"""How fast samples go through, from sending to a fresh read."""
+"""How fast samples go through, from sending to a fresh read: by the clock, and by the servers' processor time."""
 
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import orjson
 
-from benchmarks.serving import bare
-from benchmarks.serving.rig import BATCH, BINARY, JSON, Result, Source, Wire, service, spread
+from benchmarks.serving.bare import bare_route
+from benchmarks.serving.capacity import CYCLE, MATURE
+from benchmarks.serving.rig import (
+    BATCH,
+    BINARY,
+    JSON,
+    Result,
+    Source,
+    Wire,
+    processes,
+    processor_seconds,
+    service,
+    spread,
+)
+from benchmarks.serving.sockets import Sockets, framed
 from estimator.rls.literal import PublishedRls
 from simulator import Samples, Simulation, feeder_33
-from tests.servers import Service, eventually, free_port
+from tests.service.driving import as_json, rows
 
-TURNS, WARM_UP = 5, 100
+TURNS = 3
+# Whole cycles, so that every turn has as many refits.
+TURN_BATCHES = 2 * CYCLE // BATCH
+SHARE_FRAMES, SHARE_ROUNDS = 12, 100
 
 
-@contextmanager
-def _bare_route(running: Service) -> Iterator[Wire]:
-    port, url = free_port(), running.records("serving")[0]["redis"]
-    with subprocess.Popen([sys.executable, "-m", bare.__name__, url, str(port), "33"]) as process:
-        try:
-            eventually(lambda: Wire(port).get("/openapi.json"), ignoring=(OSError,))
-            yield Wire(port)
-        finally:
-            process.terminate()
+def _mature(source: Source) -> Source:
+    source.deliver(source.bodies(MATURE // BATCH))
+    return source
+
+
+def _microseconds(seconds: list[np.ndarray], samples: int) -> str:
+    return " + ".join(f"{1e6 * part / samples:.1f}" for part in np.median(seconds, axis=0)) + " µs"
 
 
 def beside_a_bare_route() -> Iterator[Result]:
-    with service() as running, _bare_route(running) as wire:
-        for name, kind, count in (("binary", BINARY, 300), ("JSON", JSON, 150)):
-            source, ours, theirs = Source(running), [], []
-            source.deliver(source.bodies(WARM_UP))
+    with service() as running, bare_route(running) as (port, process):
+        source, wire, kinds = _mature(Source(running)), Wire(port), processes(running)
+        bare_kinds, samples = [[process], kinds[2]], TURN_BATCHES * BATCH
+        for name, kind in (("binary", BINARY), ("JSON", JSON)):
+            ours, theirs, our_cost, their_cost = [], [], [], []
             for _ in range(TURNS):
-                bodies, start = source.bodies(count, kind), time.perf_counter()
+                bodies = source.bodies(TURN_BATCHES, kind)
+                before, start = processor_seconds(bare_kinds), time.perf_counter()
                 for body in bodies:
-                    wire.post("/samples", body, kind)
-                theirs.append(count * BATCH / (time.perf_counter() - start))
-                running.redis().delete(bare.KEY)
-                ours.append(count * BATCH / source.deliver(bodies, kind))
+                    wire.post(f"{source.path}/samples", body, kind)
+                theirs.append(samples / (time.perf_counter() - start))
+                their_cost.append(processor_seconds(bare_kinds) - before)
+                before = processor_seconds(kinds)
+                ours.append(samples / source.deliver(bodies, kind))
+                our_cost.append(processor_seconds(kinds) - before)
             ratios = np.divide(ours, theirs)
             yield Result(
-                f"33 nodes, {name}, beside a bare route",
-                f"{spread(ratios)} of its rate: {np.median(ours):,.0f} against {np.median(theirs):,.0f} samples/s",
-                "at least 0.5",
-                np.median(ratios) >= 0.5,
+                f"One feeder in bulk, {name}, beside a route that only stores",
+                f"{spread(ratios)} of its rate: {np.median(ours):,.0f} against {np.median(theirs):,.0f} samples/s. "
+                f"Web, worker and Redis take {_microseconds(our_cost, samples)} of processor time, against "
+                f"{_microseconds(their_cost, samples)}",
+                "at least 0.7",
+                np.median(ratios) >= 0.7,
             )
 
 
@@ -54,48 +72,71 @@ def beside_the_published_recursion() -> Iterator[Result]:
     samples = Simulation(feeder_33()).run(40)
     published = PublishedRls(33, laplacian=True, forgetting=0.999)
     with service() as running:
-        source, ours, theirs = Source(running), [], []
-        source.deliver(source.bodies(WARM_UP))
+        source, kinds, ours, theirs, by_processor = (
+            _mature(Source(running, field=False)),
+            processes(running),
+            [],
+            [],
+            [],
+        )
         for _ in range(TURNS):
-            start = time.perf_counter()
+            start, started = time.perf_counter(), time.thread_time()
             for v, i in zip(samples.v, samples.i, strict=True):
                 published.update(v, i)
             theirs.append(len(samples) / (time.perf_counter() - start))
-            ours.append(200 * BATCH / source.deliver(source.bodies(200)))
+            their_cost = (time.thread_time() - started) / len(samples)
+            bodies, before = source.bodies(TURN_BATCHES), processor_seconds(kinds)
+            ours.append(TURN_BATCHES * BATCH / source.deliver(bodies))
+            by_processor.append(their_cost * TURN_BATCHES * BATCH / (processor_seconds(kinds) - before).sum())
     ratios = np.divide(ours, theirs)
     yield Result(
-        "33 nodes, binary, beside the published recursion alone",
-        f"{spread(ratios)} times its rate: {np.median(ours):,.0f} against {np.median(theirs):,.0f} samples/s",
-        "at least 100",
-        np.median(ratios) >= 100,
+        "One feeder in bulk on white noise, beside the published recursion alone",
+        f"{spread(ratios)} times its rate: {np.median(ours):,.0f} against {np.median(theirs):,.0f} samples/s. "
+        f"By processor time, {spread(by_processor)}",
+        "at least 500",
+        np.median(ratios) >= 500,
     )
 
 
-def _shares(samples: Samples, buses: list[str]) -> list[bytes]:
-    """One request from each device, in polar form."""
-
-    def polar(phasor: complex) -> dict:
-        return {"mag": [abs(phasor)], "deg": [float(np.angle(phasor, deg=True))]}
-
-    def device(node: int, bus: str) -> list[dict]:
-        frames = zip(samples.t.tolist(), samples.v[:, node].tolist(), samples.i[:, node].tolist(), strict=True)
-        return [{"t": t, "buses": [bus], "v": polar(v), "i": polar(i)} for t, v, i in frames]
-
-    return [orjson.dumps({"samples": device(node, bus)}) for node, bus in enumerate(buses)]
+def _message(samples: Samples, kind: str, nodes: slice = slice(None)) -> bytes:
+    part = replace(samples, v=samples.v[:, nodes], i=samples.i[:, nodes])
+    return framed(rows(part)) if kind == BINARY else framed(orjson.dumps(as_json(part)), text=True)
 
 
 def with_shares() -> Iterator[Result]:
+    """Every sender has a WebSocket of its own, and waits for its acknowledgement as the others do for theirs."""
     with service() as running:
-        source = Source(running)
+        source, port, kinds = _mature(Source(running)), running.settings["port"], processes(running)
         buses = [bus["id"] for bus in source.feeder.definition["buses"]]
-        source.deliver(source.bodies(WARM_UP))
-        for frames, rounds in ((BATCH, 15), (12, 25)):
-            ours, whole = [], []
-            for _ in range(3):
-                bodies = [body for _ in range(rounds) for body in _shares(source.simulation.run(frames), buses)]
-                ours.append(rounds * frames / source.deliver(bodies, JSON))
-                whole.append(100 * frames / source.deliver(source.bodies(100, JSON, frames), JSON))
+        devices = {f"{source.path}/stream?meters={bus}": slice(k, k + 1) for k, bus in enumerate(buses)}
+
+        def send(senders: dict[str, slice], kind: str) -> np.ndarray:
+            """The seconds that pass, and those of each kind of process."""
+            runs = [source.simulation.run(SHARE_FRAMES) for _ in range(SHARE_ROUNDS)]
+            rounds = [[_message(samples, kind, nodes) for nodes in senders.values()] for samples in runs]
+            with Sockets(port, list(senders)) as sockets:
+                before, start = processor_seconds(kinds), time.perf_counter()
+                for frames in rounds:
+                    for number, frame in enumerate(frames):
+                        sockets.send(number, frame, start)
+                    sockets.await_answers()
+                if source.wire.get(f"{source.path}/counters?fresh=true")["samples"] != source.simulation.count:
+                    raise RuntimeError("the service did not join every sample")
+                spent = np.array([time.perf_counter() - start, *(processor_seconds(kinds) - before)])
+            source.finish(start)
+            return spent
+
+        for name, kind in (("binary", BINARY), ("JSON", JSON)):
+            turns = np.array(
+                [[send(devices, kind), send({f"{source.path}/stream": slice(None)}, kind)] for _ in range(5)]
+            )
+            shares, whole, samples = turns[:, 0], turns[:, 1], SHARE_FRAMES * SHARE_ROUNDS
+            ratios, by_processor = whole[:, 0] / shares[:, 0], whole[:, 1:].sum(axis=1) / shares[:, 1:].sum(axis=1)
             yield Result(
-                f"33 devices, each sending its own shares, {frames} to a request",
-                f"{np.median(ours):,.0f} whole samples/s, {spread(np.divide(ours, whole))} of the rate of whole ones",
+                f"33 devices send their own shares, {SHARE_FRAMES} to a message, {name}, beside whole samples",
+                f"{spread(ratios)} of their rate: {samples / np.median(shares[:, 0]):,.0f} samples/s. "
+                f"By processor time, {spread(by_processor)}: {_microseconds(shares[:, 1:], samples)} against "
+                f"{_microseconds(whole[:, 1:], samples)}",
+                "at least 0.25",
+                np.median(ratios) >= 0.25,
             )
