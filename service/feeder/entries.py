@@ -1,8 +1,11 @@
 """Checked, per-unit samples as they are written to a feeder's log."""
 
 import struct
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +18,8 @@ Label = TypeVar("Label", bound=np.generic)
 
 _VERSION = 1
 _HEADER = struct.Struct("<4I")
+# Up to this size, an entry costs more to handle than its phasors do.
+SMALL_ENTRY_BYTES = 2**13
 
 
 @dataclass(frozen=True)
@@ -100,3 +105,37 @@ class Batch:
         channels, ends = channels.astype(np.intp), np.cumsum(sizes).tolist()
         split = [channels[end - size : end] for end, size in zip(ends, sizes.tolist(), strict=True)]
         return cls(t, layout.astype(np.intp), split, values)
+
+
+def merged(entries: Sequence[bytes]) -> bytes:
+    """One entry with the items of all of these, in order. They are cut as bytes, which is faster than as arrays."""
+    if len(entries) == 1:
+        return entries[0]
+    values, times = [], []
+    layout: list[int] = []
+    numbers: dict[bytes, int] = {}
+    for entry in entries:
+        version, items, layouts, phasors = _HEADER.unpack_from(entry)
+        t_at = _HEADER.size + 16 * phasors
+        layout_at = t_at + 8 * items
+        sizes_at = layout_at + 4 * items
+        end, renumbered = sizes_at + 2 * layouts, []
+        for size in struct.unpack_from(f"<{layouts}H", entry, sizes_at):
+            renumbered.append(numbers.setdefault(entry[end : (end := end + 2 * size)], len(numbers)))
+        if version != _VERSION or end != len(entry):
+            raise ValueError("an entry is not whole")
+        values.append(entry[_HEADER.size : t_at])
+        times.append(entry[t_at:layout_at])
+        layout += map(renumbered.__getitem__, struct.unpack_from(f"<{items}I", entry, layout_at))
+    header = _HEADER.pack(_VERSION, len(layout), len(numbers), sum(map(len, values)) // 16)
+    index = struct.pack(f"<{len(layout)}I{len(numbers)}H", *layout, *(len(channels) // 2 for channels in numbers))
+    return b"".join([header, *values, *times, index, *numbers])
+
+
+def with_small_ones_merged(entries: Sequence[bytes]) -> Iterator[bytes]:
+    for small, neighbours in groupby(entries, lambda entry: len(entry) <= SMALL_ENTRY_BYTES):
+        run = list(neighbours)
+        # A damaged entry is left for `from_entry` to describe.
+        with suppress(struct.error, ValueError, IndexError):
+            run = [merged(run)] if small else run
+        yield from run

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import orjson
@@ -18,6 +19,7 @@ from service.limits import MIB
 from service.settings import Settings
 from service.store.archive import Snapshot
 from service.store.connection import Argument, AsyncConnection, KeysDamaged, RedisAway
+from service.store.grouping import Grouping
 from service.store.layout import FLEET_KEYS, FORMAT, WEBHOOK_KEY, Entry, Keys, Lane, Stage, joined, lane_for
 from service.store.probing_log import ProbingLog
 from service.store.records import Records
@@ -99,6 +101,7 @@ class FeederStore:
     def __init__(self, settings: Settings, redis_url: str, disk_is_full: Callable[[], bool] | None = None) -> None:
         self._settings, self._redis = settings, AsyncConnection(redis_url, settings.redis_replicas, disk_is_full)
         self._definitions: dict[str, Declared] = {}
+        self._appends: Grouping[bool] = Grouping()
         self._waiting = 0
         self.closing = False
         self.probing_log = ProbingLog(self._run)
@@ -240,13 +243,15 @@ class FeederStore:
 
     async def append(self, feeder_id: str, declared: Declared, entry: bytes, samples: int) -> bool:
         """Log samples durably. False if they were decoded under a definition that no longer stands."""
+        write = partial(self._append, feeder_id, declared.revision)
+        return await self._appends.write((feeder_id, declared.revision), entry, samples, write)
+
+    async def _append(self, feeder_id: str, revision: bytes, entry: bytes, samples: int) -> bool:
         limit = self._settings.max_backlog_mib
         if self._redis.crowded(Keys(feeder_id).log):
             # The feeders that are behind are slowed, before they fill Redis and stop all others.
             limit = min(limit, CROWDED_BACKLOG_MIB)
-        outcome = await self._run(
-            "append", feeder_id, declared.revision, entry, samples, int(limit * MIB), durable=True
-        )
+        outcome = await self._run("append", feeder_id, revision, entry, samples, int(limit * MIB), durable=True)
         if outcome == b"full":
             raise BacklogFull(feeder_id, limit)
         return bool(outcome == b"stored")

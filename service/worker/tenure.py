@@ -20,6 +20,7 @@ from service.errors import ServiceError, UnreadableState
 from service.feeder import archive
 from service.feeder.condition import summarise
 from service.feeder.definition import parse_definition
+from service.feeder.entries import with_small_ones_merged
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 from service.feeder.timeline import Timeline
@@ -262,7 +263,7 @@ class Tenure:
         pipeline, events = self._pipeline, []
         if batches:
             before, started = pipeline.t, time.thread_time()
-            events += pipeline.take([entry.body for entry in batches])
+            events += pipeline.take(with_small_ones_merged([entry.body for entry in batches]))
             self._time("absorb", started)
             if pipeline.t != before:
                 self._advanced_at = batches[-1].at
