@@ -1,57 +1,68 @@
 """Mixed faults at random moments under load: `python -m benchmarks.faults [FAULTS [SEED]]`.
 
-Feeders stream to real services, one for each way of running Redis, and switch a line every 500 samples. Afterwards the
-same samples and edits go to new feeders with nothing going wrong, and counts, estimates and events are compared. Exits
-with 1 if any differ.
+Feeders stream to several real services at once, with Redis run in each of the ways that it can be, and switch a line
+every 1,000 samples. Afterwards the same samples and edits go to new feeders with nothing going wrong, and counts,
+estimates and events are compared. Exits with 1 if any differ.
 """
 
 import sys
 import tempfile
+import time
+import traceback
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from itertools import count
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from tests.service.faults import InACluster, OneAddress, OwnRedis, UnderSentinel, ordeal
+from tests.service.faults import InACluster, OneAddress, OwnRedis, TwoWorkers, UnderSentinel, ordeal
+from tests.service.ordeal import Stream
 
-FAULTS, SEED, FEEDERS, PAUSE = 1000, 1, 2, 0.25
-# Sentinel and a cluster take many seconds over a failover, so they get fewer faults in the same time.
-SITES = {
-    "Its own Redis": (OwnRedis, 0.33),
-    "A primary and a replica behind one address": (OneAddress, 0.42),
-    "Sentinel": (UnderSentinel, 0.1),
-    "A cluster": (InACluster, 0.15),
-}
+FAULTS, SEED = 1000, 1
+STREAM = Stream(batch=5, pause=0.15, switch_every=200)
+# Restarts and elections take many seconds, so the sites that have them get fewer faults in the same time.
+SITES = [
+    *[(OwnRedis, 0.09)] * 3,
+    *[(OneAddress, 0.15)] * 3,
+    (TwoWorkers, 0.1),
+    (UnderSentinel, 0.08),
+    (InACluster, 0.1),
+]
+
+
+def run(number: int, total: int, seed: int) -> tuple[Counter[str], list]:
+    kind, share = SITES[number]
+    faults, numbers = round(share * total), count(1)
+
+    def tell(fault: str) -> None:
+        print(f"{time.strftime('%X')} site {number}, {next(numbers)} of {faults}: {fault}", file=sys.stderr)
+
+    with threadpool_limits(1), tempfile.TemporaryDirectory(prefix=f"site-{number}-") as directory:
+        try:
+            return ordeal(kind, Path(directory), len(SITES) * seed + number, STREAM, faults, tell)
+        except Exception:
+            traceback.print_exc()
+            return Counter(), []
 
 
 def main(total: int = FAULTS, seed: int = SEED) -> bool:
-    numbers = count(1)
-
-    def run(name: str) -> tuple[Counter[str], list]:
-        kind, share = SITES[name]
-
-        def tell(fault: str) -> None:
-            print(f"{next(numbers)} of {total}: {name}: {fault}", file=sys.stderr)
-
-        with tempfile.TemporaryDirectory() as directory:
-            return ordeal(kind, Path(directory), seed, round(share * total), FEEDERS, PAUSE, tell)
-
-    with threadpool_limits(1), ThreadPoolExecutor(len(SITES)) as pool:
-        runs = dict(zip(SITES, pool.map(run, SITES), strict=True))
-    faults = sum((faults for faults, _ in runs.values()), Counter())
+    with ProcessPoolExecutor(len(SITES)) as pool:
+        runs = [job.result() for job in [pool.submit(run, number, total, seed) for number in range(len(SITES))]]
+    faults = sum((faults for faults, _ in runs), Counter())
     print(f"| {faults.total():,} faults | |\n|---|---|")
     for fault in sorted(faults):
         print(f"| {fault} | {faults[fault]} |")
-    print("\n| | Acknowledged | Lost | Doubled | Resent | Events | The same | Gap between the estimates |")
+    print("\n| Site | Acknowledged | Lost | Doubled | Resent | Events | The same | Gap between the estimates |")
     print("|---|---|---|---|---|---|---|---|")
-    for name, (_, outcomes) in runs.items():
+    for (kind, _), (_, outcomes) in zip(SITES, runs, strict=True):
+        if not outcomes:
+            print(f"| {kind.__name__} | DID NOT FINISH |")
         for o in outcomes:
             same = "yes" if o.same_events and o.same_settings else "NO"
             counts = f"{o.acknowledged:,} | {o.lost} | {o.doubled} | {o.repeats} | {o.events}"
-            print(f"| {name} | {counts} | {same} | {o.gap:.1e} |")
-    return all(outcome.holds for _, outcomes in runs.values() for outcome in outcomes)
+            print(f"| {kind.__name__} | {counts} | {same} | {o.gap:.1e} |")
+    return all(outcomes and all(outcome.holds for outcome in outcomes) for _, outcomes in runs)
 
 
 if __name__ == "__main__":

@@ -48,12 +48,19 @@ class Wire:
     """One kept-alive connection."""
 
     def __init__(self, port: int) -> None:
-        self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+        self._link, self._used_at = http.client.HTTPConnection("127.0.0.1", port, timeout=120), time.monotonic()
+
+    def _request(self, *request: object) -> None:
+        # The service closes a connection that has stood idle for 75 s.
+        if time.monotonic() - self._used_at > 60:
+            self._link.close()
+        self._used_at = time.monotonic()
+        self._link.request(*request)
 
     def post(self, path: str, body: bytes, kind: str = BINARY) -> None:
         while True:
-            self._connection.request("POST", path, body, {"Content-Type": kind})
-            reply = self._connection.getresponse()
+            self._request("POST", path, body, {"Content-Type": kind})
+            reply = self._link.getresponse()
             answer = reply.read()
             if reply.status == 202:
                 return
@@ -62,22 +69,22 @@ class Wire:
             time.sleep(0.02)
 
     def put(self, path: str, body: bytes) -> None:
-        self._connection.request("PUT", path, body)
-        reply = self._connection.getresponse()
+        self._request("PUT", path, body)
+        reply = self._link.getresponse()
         if answer := reply.read():
             raise RuntimeError(f"{path}: {answer!r}")
 
     def ask(self, path: str) -> None:
-        self._connection.request("GET", path)
+        self._request("GET", path)
 
     def answer(self) -> dict:
-        return orjson.loads(self._connection.getresponse().read())
+        return orjson.loads(self._link.getresponse().read())
 
     def get(self, path: str) -> dict:
         """A large feeder's first fits can outlast the patience of a fresh read."""
         for _ in range(5):
             self.ask(path)
-            reply = self._connection.getresponse()
+            reply = self._link.getresponse()
             answer = orjson.loads(reply.read())
             if reply.status == 200:
                 return answer

@@ -18,7 +18,7 @@ BYTES_PER_WRITE = 2**20
 
 
 class LeaseLost(Exception):
-    """The lease ran out, the feeder was reset or deleted, or the primary has changed. Nothing was written."""
+    """Another has the lease, the feeder was reset or deleted, or the primary has changed. Nothing was written."""
 
 
 class Membership:

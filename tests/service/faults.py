@@ -13,26 +13,39 @@ from service.store.scripts import script
 from tests.replication import Pair, Shards, Watched, replication
 from tests.servers import Service, eventually, full_disk, small_disk
 from tests.service.driving import Feeder
-from tests.service.ordeal import PAUSE, SWITCH_EVERY, Load
+from tests.service.ordeal import SWITCH_EVERY, Load
 
-LEASE_SECONDS = 1
 # Restarting an interpreter or electing a primary takes seconds, and a long run must be able to end.
 RARE, COMMON = 1, 4
 
 
-def _renamed(definition):
-    return definition | {"name": definition.get("name", "") + "x" if len(definition.get("name", "")) < 9 else "x"}
+def _toggled(items, item):
+    return [other for other in items if other != item] if item in items else [*items, item]
 
 
 def _retuned(definition):
     return definition | {"false_alarm_rate": 1e-10 if definition.get("false_alarm_rate") == 1e-9 else 1e-9}
 
 
-EDITS = (_renamed, _retuned)
+def _with_or_without_a_tie(definition):
+    return definition | {"lines": _toggled(definition["lines"], {"from": "1", "to": "6", "normal": "open"})}
+
+
+def _with_or_without_a_spur(definition):
+    """The meters are listed, so that the rows need no column for its bus."""
+    meters = definition.get("meters") or [{"id": bus["id"], "bus": bus["id"]} for bus in definition["buses"]]
+    buses = _toggled(definition["buses"], {"id": "spur", "kind": "junction"})
+    lines = _toggled(definition["lines"], {"from": "6", "to": "spur", "r": 0.01, "x": 0.02})
+    return definition | {"meters": meters, "buses": buses, "lines": lines}
+
+
+EDITS = (_retuned, _with_or_without_a_tie, _with_or_without_a_spur)
 
 
 class Site(ExitStack):
     """A service with its Redis. `faults` gives each fault's weight, and the function that brings it about."""
+
+    lease_seconds = workers = feeders = 1
 
     def __init__(self, directory, chance):
         super().__init__()
@@ -47,11 +60,13 @@ class Site(ExitStack):
         }
 
     def serve(self, **settings):
-        self.service = self.enter_context(Service(self.directory, lease_seconds=LEASE_SECONDS, **settings))
+        self.service = self.enter_context(
+            Service(self.directory, lease_seconds=self.lease_seconds, workers=self.workers, **settings)
+        )
 
     def linger(self):
         """Sometimes within a lease, and sometimes past it."""
-        time.sleep(self.chance.uniform(0.1, 1.5 * LEASE_SECONDS))
+        time.sleep(self.chance.uniform(0.1, 1.5 * self.lease_seconds))
 
     def kill(self, child):
         self.service.kill([self.service.child(child)])
@@ -123,6 +138,12 @@ class OneAddress(Site):
         eventually(lambda: not self.pair.address.replies_to_lose)
 
 
+class TwoWorkers(OneAddress):
+    """The feeders of a worker that is frozen past its lease go to the other, and come back."""
+
+    lease_seconds, workers, feeders = 2, 2, 3
+
+
 class UnderSentinel(Site):
     def __init__(self, directory, chance):
         super().__init__(directory, chance)
@@ -178,20 +199,20 @@ class InACluster(Site):
 
 
 @contextmanager
-def under_load(site, feeders, pause=PAUSE):
-    declared = [Feeder(site.service.http, seed=seed).declare() for seed in range(feeders)]
-    with Load(declared, pause) as site.load:
+def under_load(site, stream):
+    declared = [Feeder(site.service.http, seed=seed).declare() for seed in range(site.feeders)]
+    with Load(declared, stream) as site.load:
         yield
         site.load.wait_for(SWITCH_EVERY + 2)
 
 
-def ordeal(kind, directory, seed, count=None, feeders=1, pause=PAUSE, tell=lambda fault: None):
+def ordeal(kind, directory, seed, stream, count=None, tell=lambda fault: None):
     """`count` faults drawn by their weights, or each once. Returns how many of each there were, and the outcomes."""
     chance = random.Random(seed)
     with kind(directory, chance) as site:
         names, weights = list(site.faults), [weight for weight, _ in site.faults.values()]
         faults = chance.sample(names, len(names)) if count is None else chance.choices(names, weights, k=count)
-        with under_load(site, feeders, pause):
+        with under_load(site, stream):
             for fault in faults:
                 site.load.wait_for(1)
                 # Some faults fall within the recovery from the last, and some well after it.

@@ -13,18 +13,25 @@ import numpy as np
 from tests.servers import eventually
 from tests.service.driving import Feeder, metrics, rows
 
-BATCH = 20
 SWITCH_EVERY = 25
 LINE = ("2", "4")
-PAUSE = 0.02
 
 
-def batches(feeder):
+@dataclass(frozen=True)
+class Stream:
+    """Samples in a batch, seconds between two, and batches between two switchings."""
+
+    batch: int = 20
+    pause: float = 0.02
+    switch_every: int = SWITCH_EVERY
+
+
+def batches(feeder, stream):
     """Grid T for ever, with one line opening and closing by turns."""
     simulation = feeder.simulation
     while True:
         for switch in (simulation.open, simulation.close):
-            yield from (rows(simulation.run(BATCH)) for _ in range(SWITCH_EVERY))
+            yield from (rows(simulation.run(stream.batch)) for _ in range(stream.switch_every))
             switch(*LINE)
 
 
@@ -69,15 +76,15 @@ class Outcome:
 class Load:
     """Sends to each feeder from a thread of its own while the block runs, with any edits between its batches."""
 
-    def __init__(self, feeders, pause=PAUSE):
-        self.feeders, self._done, self._pause = feeders, threading.Event(), pause
+    def __init__(self, feeders, stream=None):
+        self.feeders, self._done, self._stream = feeders, threading.Event(), stream or Stream()
         self.acknowledged = dict.fromkeys(feeders, 0)
         self._wanted_edits = {feeder: deque() for feeder in feeders}
         self._edits = {feeder: [(0, feeder.definition)] for feeder in feeders}
         self._paused = dict.fromkeys(feeders, False)
 
     def _send(self, feeder):
-        for body in batches(feeder):
+        for body in batches(feeder, self._stream):
             while self._wanted_edits[feeder]:
                 redeclare(feeder, self._wanted_edits[feeder].popleft()(feeder.definition))
                 self._edits[feeder].append((self.acknowledged[feeder], feeder.definition))
@@ -85,7 +92,7 @@ class Load:
                 return
             deliver(feeder, body)
             self.acknowledged[feeder] += 1
-            time.sleep(self._pause)
+            time.sleep(self._stream.pause)
 
     def edit(self, feeder, change):
         self._wanted_edits[feeder].append(change)
@@ -125,20 +132,20 @@ class Load:
         counters = settled(feeder)
         logged = metrics(feeder.http, feeder=feeder.name)["ybus_accepted_total"]
         twin = Feeder(feeder.http, seed=seed)
-        bodies = batches(twin)
+        bodies = batches(twin, self._stream)
         for (start, definition), (end, _) in pairwise([*self._edits[feeder], (count, None)]):
             redeclare(twin, definition)
             stretch = islice(bodies, end - start)
-            while body := b"".join(islice(stretch, 7)):
+            while body := b"".join(islice(stretch, 37)):
                 deliver(twin, body)
         settled(twin)
         expected, events = twin.admittance(), twin.events()
         same_definition = feeder.http.get(feeder.path).json() == feeder.http.get(twin.path).json()
         twin.http.delete(twin.path)
         return Outcome(
-            acknowledged=count * BATCH,
-            lost=max(0, count * BATCH - counters["samples"], round(logged) - counters["received"]),
-            doubled=max(0, counters["samples"] - count * BATCH, counters["received"] - round(logged)),
+            acknowledged=count * self._stream.batch,
+            lost=max(0, count * self._stream.batch - counters["samples"], round(logged) - counters["received"]),
+            doubled=max(0, counters["samples"] - count * self._stream.batch, counters["received"] - round(logged)),
             repeats=counters["duplicate"] + counters["late"],
             events=len(events),
             same_events=feeder.events() == events,

@@ -23,9 +23,8 @@ local function in_this_history(token)
   return token .. ':' .. (redis.call('INFO', 'replication'):match('master_replid:(%x+)') or '')
 end
 
-local function holds(token)
-  return redis.call('HGET', meta, 'lease') == in_this_history(token) and number('lease_until') > now()
-end
+-- A lease that has run out may be taken by another. Until it is, its holder has missed nothing and may go on.
+local function holds(token) return redis.call('HGET', meta, 'lease') == in_this_history(token) end
 
 -- A checkpoint is a hash of pieces and their order. One that was restored, or stored by the first release, is a string.
 local function pieces_of(key)

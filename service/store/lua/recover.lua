@@ -3,5 +3,6 @@
 if missing() then return false end
 if (redis.call('HGET', meta, 'failure') or '') == '' then return 0 end
 redis.call('HSET', meta, 'recover', 1, 'lease_until', 0)
+redis.call('HDEL', meta, 'lease')
 append('ask', 'published', 0)
 return 1

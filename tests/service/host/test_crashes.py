@@ -5,11 +5,12 @@ import pytest
 from tests.servers import Service, alive, eventually
 from tests.service.driving import Feeder
 from tests.service.faults import OneAddress, OwnRedis, ordeal
+from tests.service.ordeal import Stream
 
 
 @pytest.mark.parametrize("site", [OwnRedis, OneAddress])
 def test_each_fault_in_a_seeded_order_under_load_loses_and_doubles_nothing(site, tmp_path):
-    _, (outcome,) = ordeal(site, tmp_path, seed=1, pause=0.05)
+    _, (outcome,) = ordeal(site, tmp_path, seed=1, stream=Stream(pause=0.05))
     assert outcome.holds, outcome
     assert outcome.events >= 1
 

@@ -88,12 +88,12 @@ def test_a_live_worker_keeps_its_feeder_until_it_lets_go(bench):
     assert bench.take(bench.bob)[1] is not None
 
 
-def test_an_expired_lease_can_write_nothing_before_or_after_another_takes_over(bench):
+def test_an_expired_lease_may_write_until_another_takes_over(bench):
     lease, _ = bench.take(bench.ann, duration=0.01)
     until = int(bench.client.hget(bench.keys[0], "lease_until"))
     eventually(lambda: (clock := bench.client.time())[0] * 1000 + clock[1] // 1000 > until)
-    bench.assert_fenced(lease)
-    assert bench.take(bench.bob)[1] is not None
+    lease.commit({"late": 1})
+    assert eventually(lambda: bench.take(bench.bob)[1]).number("late") == 1
     bench.assert_fenced(lease)
 
 

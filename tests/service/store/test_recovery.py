@@ -29,7 +29,7 @@ def lose_an_entry(redis, key):
 def stop(server, service, feeder, harm):
     with worker_stopped(service):
         harm(server.client, key := f"ybus:{{{feeder.name}}}")
-        server.client.hset(f"{key}:meta", "lease_until", 0)
+        server.client.hdel(f"{key}:meta", "lease")
     return key
 
 
