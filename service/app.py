@@ -13,6 +13,7 @@ from service.settings import Settings
 from service.store.feeders import FeederStore
 from service.store.journal import Journal
 from service.web import events, feeders, monitoring, problems, recovery, results, samples, setpoints
+from service.web.admission import Admission
 from service.web.guard import Guard
 from service.web.openapi import openapi_document
 from service.webhook import Webhook
@@ -43,6 +44,7 @@ def create_app(
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.store, app.state.journal = store, journal
+    app.add_middleware(Admission)
     app.add_middleware(Guard, tokens=tokens)
     problems.install(app)
     # Routes are tried in order, and samples come most often.

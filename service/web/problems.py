@@ -36,7 +36,7 @@ MEANINGS = {
     409: "The request is sound, but not for the feeder as it stands.",
     413: "The body is too large.",
     422: "A field or parameter is wrong; `detail` names it.",
-    429: "The feeder's backlog is full. Send the same batch again after `Retry-After` seconds.",
+    429: "The backlog is full, or the service too busy. Send the same batch again after `Retry-After` seconds.",
     503: "Redis is away or full, or this feeder has stopped. Try again after `Retry-After` seconds.",
 }
 

@@ -15,7 +15,7 @@ GROWTH = 0.25
 # Counters whose growth may raise a problem in the topology.
 TROUBLES = ("outliers", "incomplete", "late", "ahead", "empty", "repeats")
 # A stream has paused when it has been silent for so many of its usual gaps.
-SILENT_GAPS, SHORTEST_SILENCE = 5, 0.25
+SILENT_GAPS, GAPS_REMEMBERED, SHORTEST_SILENCE = 5, 5, 0.25
 # Slow drift shows in no counter, so a thousandth of a core goes to refits anyway, within these bounds on their age.
 IDLE_SHARE, AGE_BOUNDS = 0.001, (30.0, 300.0)
 
@@ -23,7 +23,7 @@ IDLE_SHARE, AGE_BOUNDS = 0.001, (30.0, 300.0)
 class Refits:
     def __init__(self, now: float) -> None:
         self._counters: Mapping[str, Any] = {}
-        self._gaps = deque([0.0] * 5, maxlen=5)
+        self._gaps = deque([0.0] * GAPS_REMEMBERED, maxlen=GAPS_REMEMBERED)
         self._heard_at = self._published_at = now
         self._arrival: float | None = None
         self._cost = self._kept_waiting = 0.0

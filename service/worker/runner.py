@@ -14,9 +14,10 @@ from service.store.connection import Connection, KeysDamaged, RedisAway, Session
 from service.store.layout import Keys, Lane
 from service.store.lease import Lease, LeaseLost, Membership
 from service.worker.pacing import Pace
+from service.worker.publisher import failure_of
 from service.worker.recovery import Recovery, StartAgain
 from service.worker.rounds import Rounds
-from service.worker.tenure import Tenure, failure_of
+from service.worker.tenure import Tenure
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 The log keeps every entry until a checkpoint covers it. A tenure that ends for any reason is thrown away with all it
 holds in memory, and the next starts from the checkpoint. So each entry counts exactly once. Counters are written
-as samples come, a checkpoint when `checkpoints` says so, and an estimate when `refits` does.
+as samples come, a checkpoint when `checkpoints` says so, and an estimate when the `publisher` does.
 """
 
 import logging
@@ -10,38 +10,33 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import orjson
 
 from estimator.design import Plan, Situation
-from service.errors import ServiceError, UnreadableState
-from service.feeder import archive
-from service.feeder.condition import summarise
+from service.errors import UnreadableState
 from service.feeder.definition import parse_definition
 from service.feeder.entries import with_small_ones_merged
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
-from service.feeder.timeline import Timeline
 from service.limits import MIB
 from service.store.connection import LONGEST_BLOCK, Argument
 from service.store.layout import FORMAT, Entry, Stage
 from service.store.lease import Checkpoint, Lease, LeaseLost
 from service.worker.checkpoints import Checkpoints
-from service.worker.history import History
-from service.worker.pacing import Pace, rest_after
+from service.worker.pacing import Pace
 from service.worker.probing import REDEFINED, Probing
-from service.worker.recovery import Recovery, StartAgain, without_damaged_documents
-from service.worker.refits import Refits
+from service.worker.publisher import Publisher
+from service.worker.recovery import Recovery, StartAgain
 
 log = logging.getLogger(__name__)
 
 # Samples are absorbed in runs of this size, between which events go out and other feeders get a turn.
 RUN_BYTES = 2 * MIB
-# An estimate that takes no longer than this goes out with an event or the counters. A slower one follows them.
-QUICK_REFIT = 0.05
-REPORT_INTERVAL, REVIEW_INTERVAL = 0.1, 2.0
+REPORT_INTERVAL = 0.1
 STAGES: tuple[Stage, ...] = get_args(Stage)
 _LOGGED = ("id", "kind", "from", "to", "element", "bus", "meter", "t")
 
@@ -55,13 +50,6 @@ class Round:
     position: int
     advanced_at: int
     epoch: int
-
-
-def failure_of(error: Exception) -> bytes:
-    """What readers are told while a feeder cannot be worked on."""
-    if isinstance(error, ServiceError):
-        return orjson.dumps({"code": error.code, "detail": error.detail})
-    return orjson.dumps({"code": "feeder_failed", "detail": f"the estimator raised {error!r:.300}"})
 
 
 def _runs(entries: list[Entry], boundary: int) -> Iterator[list[Entry]]:
@@ -97,7 +85,7 @@ class Tenure:
         self._ended = False
         if (found := checkpoint.number("format")) > FORMAT:
             raise UnreadableState("state_too_new", f"its keys have format {found}, and this release reads {FORMAT}")
-        checkpoint = without_damaged_documents(checkpoint) if recovery else checkpoint
+        checkpoint = recovery.begin(checkpoint) if recovery else checkpoint
         self._found = replace(checkpoint, state=None, history=None)
         self._position = checkpoint.number("stored")
         self._done = {stage: checkpoint.number(stage) for stage in STAGES}
@@ -105,8 +93,7 @@ class Tenure:
         self._tail = min(checkpoint.number("tail"), self._position)
         self._pipeline = self._open(checkpoint)
         self._pipeline.contained = contained or recovery is not None
-        self._probing, self._history = Probing(checkpoint), History(checkpoint.history)
-        self._timeline = Timeline(checkpoint.meta.get("timeline"))
+        self._probing, self._publisher = Probing(checkpoint), Publisher(feeder_id, self._pipeline, checkpoint, pace)
         self._totals: Counter[str] = Counter(orjson.loads(checkpoint.meta.get("totals", b"{}")))
         self._last_event = checkpoint.number("last_event")
         self._events: dict[int, bytes] = {}
@@ -114,11 +101,8 @@ class Tenure:
         self._advanced_at, self._taken_at = checkpoint.number("advanced_at"), 0
         self._checkpoints = Checkpoints(checkpoint, backlog_limit)
         self._samples, self._bytes = checkpoint.number("stored_samples"), checkpoint.number("stored_bytes")
-        self._refits = Refits(time.monotonic())
-        self._refit_cost = self._rested_at = self._report_at = self._review_at = self._read_at = 0.0
-        self._refit_booked: float | None = None
-        self._status = ""
-        self._must_store = self._changed = self._orphaned = False
+        self._report_at = self._read_at = 0.0
+        self._must_store = False
 
     def _open(self, checkpoint: Checkpoint) -> Pipeline:
         try:
@@ -176,21 +160,12 @@ class Tenure:
         duties = [time.monotonic() + LONGEST_BLOCK]
         if not self._replaying:
             duties += [self._report_at] if self._behind("taken") else []
-            duties += [self._refit_at] if self._behind("published") or self._failed else []
+            duties += [self._publisher.due_at] if self._behind("published") or self._failed else []
         return min(duties)
-
-    @property
-    def _refit_at(self) -> float:
-        if self._changed:
-            return self._rested_at - rest_after(self._refit_cost) + self._refit_cost
-        return self._refit_booked or max(self._rested_at, self._refits.due_at)
 
     def _work_on(self, entries: list[Entry]) -> None:
         began = time.monotonic()
-        if entries and (entries[0].position, entries[-1].position - len(entries)) != (
-            self._position + 1,
-            self._position,
-        ):
+        if entries and entries[-1].position != self._position + len(entries):
             # Either the feeder was reset, which renewing reveals, or the log has been tampered with.
             self._lease.renew()
             if self.recovery is None:
@@ -203,7 +178,7 @@ class Tenure:
             if self.recovery is not None:
                 self._end_recovery(self.recovery)
             elif (self._events or self._must_store) and not self._replaying:
-                self._write(store=True, publish=0 < self._refit_cost < QUICK_REFIT)
+                self._write(store=True, publish=self._publisher.quick)
         if any(entry.kind == "samples" for entry in entries) and not (self._replaying or self._lease.more_to_read):
             self._read_at = began + self._pace.gathering(self.feeder_id)
         if not self._replaying:
@@ -214,7 +189,7 @@ class Tenure:
         crowded = self._lease.crowded
         store = self._awaited("stored") or self._checkpoints.due(self._bytes, crowded=crowded)
         report = self._awaited("taken") or (self._behind("taken") and time.monotonic() >= self._report_at)
-        if publish and report and self._refit_cost > QUICK_REFIT:
+        if publish and report and not self._publisher.quick:
             self._write()
         if publish or store or report:
             self._write(store=store, publish=publish, keep_spare=not crowded)
@@ -224,31 +199,21 @@ class Tenure:
     def _refit_is_due(self) -> bool:
         if not (self._behind("published") or self._failed):
             return False
-        now = time.monotonic()
-        if now >= self._refit_at and not self._changed and self._refit_booked is None:
-            self._refit_booked = self._pace.book_refit(self._refit_cost or QUICK_REFIT, now)
-        return now >= self._refit_at or (now >= self._review_at and self._status_has_changed())
-
-    def _status_has_changed(self) -> bool:
-        """Setpoints must not outlast the model that they were planned on, so such a feeder is watched closely."""
-        if not self.probes or self._probing.paused:
+        if self._publisher.is_due():
+            return True
+        # Setpoints must not outlast the model that they were planned on, so a feeder that probes is watched closely.
+        if not self._publisher.review_due or not self.probes or self._probing.paused:
             return False
-        with self._pace.turn():
-            started = time.thread_time()
-            try:
-                return self._pipeline.estimator.estimate().status != self._status
-            except Exception:
-                # Publishing meets the same error, and reports it.
-                return True
-            finally:
-                self._review_at = time.monotonic() + max(REVIEW_INTERVAL, rest_after(self._time("review", started)))
+        with self._pace.turn(), self._timed("review"):
+            return self._publisher.status_has_changed()
 
     def _take(self, run: list[Entry]) -> None:
         batches, last = [entry for entry in run if entry.kind == "samples"], run[-1]
         if self.recovery is None:
             self._apply(batches, last)
-        else:
-            self._apply_or_leave_out(self.recovery, last)
+        elif self.recovery.admits(last, self._pipeline, self._found, self._lease):
+            with self.recovery.blaming(last):
+                self._apply(batches, last)
         self._samples += sum(entry.samples for entry in batches)
         self._bytes += sum(len(entry.body) for entry in batches)
         self._taken_at = batches[-1].at if batches else self._taken_at
@@ -262,13 +227,12 @@ class Tenure:
     def _apply(self, batches: list[Entry], last: Entry) -> None:
         pipeline, events = self._pipeline, []
         if batches:
-            before, started = pipeline.t, time.thread_time()
-            events += pipeline.take(with_small_ones_merged([entry.body for entry in batches]))
-            self._time("absorb", started)
+            before = pipeline.t
+            with self._timed("absorb"):
+                events += pipeline.take(with_small_ones_merged([entry.body for entry in batches]))
             if pipeline.t != before:
                 self._advanced_at = batches[-1].at
-            arrivals = [entry.at / 1000 for entry in batches[-5:]]
-            self._refits.heard(arrivals, pipeline.counters(), pipeline.estimator.forgetting, time.monotonic())
+            self._publisher.heard(batches)
         if last.kind == "define":
             events += pipeline.redefine(parse_definition(last.body))
         if last.position <= self._found.number("reported"):
@@ -280,35 +244,10 @@ class Tenure:
         elif last.kind in ("pause", "resume"):
             self._probing.set_paused(pipeline, last.kind == "pause")
         self._must_store |= last.kind in ("define", "resume")
-        self._changed |= last.kind in ("create", "define")
-
-    def _apply_or_leave_out(self, recovery: Recovery, entry: Entry) -> None:
-        if entry.position in recovery.left_out:
-            if entry.kind == "define":
-                self._orphaned = True
-                self._log_a_sound_definition(entry)
-        elif self._orphaned and entry.kind == "samples":
-            recovery.note("left out the samples that were sent under that definition")
-        else:
-            self._orphaned &= entry.kind != "define"
-            try:
-                self._apply([entry] if entry.kind == "samples" else [], entry)
-            except Exception as error:
-                if isinstance(error, MemoryError) or getattr(error, "code", "") == "state_too_new":
-                    raise
-                recovery.leave_out(entry, error)
-                raise StartAgain from error
-
-    def _log_a_sound_definition(self, left_out: Entry) -> None:
-        """Senders must go by a definition that the pipeline has: the newest, or if that is at fault, the one before."""
-        meta = self._found.meta
-        sound = (
-            self._pipeline.definition if meta["definition"] == left_out.body else parse_definition(meta["definition"])
-        )
-        self._lease.redefine(meta["revision"], sound.encoded, meta["lane"], len(sound.network().nodes))
+        self._publisher.urgent |= last.kind in ("create", "define")
 
     def _end_recovery(self, recovery: Recovery) -> None:
-        if self._position < self._found.number("head") or self._orphaned:
+        if self._position < self._found.number("head") or recovery.orphaned:
             return
         if self._position == self._found.number("head"):
             # Samples that have vanished from the log are no backlog.
@@ -324,13 +263,15 @@ class Tenure:
             self._last_event += 1
             self._events[self._last_event] = encode({"id": self._last_event, **event})
             self._totals[f"events:{event['kind']}"] += 1
-            self._changed = True
+            self._publisher.urgent = True
         self._probing.notice(self._pipeline, events)
 
-    def _time(self, activity: str, started: float) -> float:
-        spent = time.thread_time() - started
-        self._totals.update({f"count:{activity}": 1, f"microseconds:{activity}": round(1e6 * spent)})
-        return spent
+    @contextmanager
+    def _timed(self, activity: str) -> Iterator[None]:
+        started = time.thread_time()
+        yield
+        self._totals[f"count:{activity}"] += 1
+        self._totals[f"microseconds:{activity}"] += round(1e6 * (time.thread_time() - started))
 
     def _write(
         self,
@@ -341,63 +282,36 @@ class Tenure:
         keep_spare: bool = True,
     ) -> None:
         """Commit the counters, with a checkpoint and an estimate if asked. Events always bring a checkpoint."""
-        pipeline, counters = self._pipeline, self._pipeline.counters()
-        meta: dict[str, Argument] = {"consumed_samples": self._samples, "consumed_bytes": self._bytes}
-        meta |= {"clock": encode({"samples": pipeline.samples, "t": pipeline.t, "round": pipeline.round})}
-        meta |= {"advanced_at": self._advanced_at, **({"waiting_since": self._taken_at} if self._taken_at else {})}
-        results, state = {"counters": encode(counters)}, []
-        stages: list[Stage] = ["taken"]
+        pipeline, state = self._pipeline, []
+        meta = self._mark("taken") | {"advanced_at": self._advanced_at, **(further or {})}
+        meta["clock"] = encode({"samples": pipeline.samples, "t": pipeline.t, "round": pipeline.round})
+        results = {"counters": encode(pipeline.counters())}
         if publish:
-            with self._pace.turn():
-                started = time.thread_time()
-                self._publish(meta, results)
-                self._refit_cost = self._time("publish", started)
-            now = time.monotonic()
-            if not meta.get("failure"):
-                self._refits.published(counters, self._refit_cost, now)
-            self._rested_at, self._refit_booked, self._changed = now + rest_after(self._refit_cost), None, False
-            stages.append("published")
-        if store := store or self._must_store or bool(self._events):
-            started = time.thread_time()
-            state = archive.pieces(pipeline.dump())
-            self._checkpoints.written(self._bytes, sum(map(len, state)), self._time("checkpoint", started), keep_spare)
-            meta["stored_bytes"] = self._bytes
-            stages.append("stored")
-        for stage in stages:
-            meta[stage] = self._done[stage] = self._position
-            if stage != "taken":
-                meta |= {
-                    f"{stage}_samples": self._samples,
-                    **({f"{stage}_at": self._taken_at} if self._taken_at else {}),
-                }
-        meta |= further or {}
-        self._commit(
-            meta, state=state, position=self._position, keep_spare=keep_spare, results=results, events=self._events
-        )
-        for event in map(orjson.loads, self._events.values()):
+            with self._pace.turn(), self._timed("publish"):
+                publication = self._publisher.publish()
+            if publication.status is not None:
+                self._probing.review(pipeline, publication.status)
+            meta |= publication.meta | self._mark("published")
+            results |= publication.results
+            self._failed = False
+        if store or self._must_store or self._events:
+            with self._timed("checkpoint"):
+                state = self._checkpoints.of(pipeline, self._bytes, keep_spare=keep_spare)
+            meta |= self._mark("stored") | {"stored_bytes": self._bytes}
+        events, self._events, self._must_store = self._events, {}, False
+        self._commit(meta, state=state, position=self._position, keep_spare=keep_spare, results=results, events=events)
+        self._report_at = time.monotonic() + REPORT_INTERVAL
+        for event in map(orjson.loads, events.values()):
             log.info("event", extra={"feeder": self.feeder_id, **{k: event[k] for k in _LOGGED if event.get(k)}})
-        self._events, self._must_store, self._report_at = {}, False, time.monotonic() + REPORT_INTERVAL
 
-    def _publish(self, meta: dict[str, Argument], results: dict[str, bytes]) -> None:
-        pipeline = self._pipeline
-        self._failed = False
-        try:
-            topology = pipeline.topology()
-            results |= {"topology": encode(topology), "admittance": encode(pipeline.admittance())}
-            results["meters"] = encode(pipeline.meters())
-        except Exception as error:
-            # Solving for a reader changes no state, so the state is sound, and later samples may solve well.
-            log.exception("feeder could not be solved", extra={"feeder": self.feeder_id})
-            meta["failure"] = failure_of(error)
-            return
-        self._status = topology["status"]
-        self._probing.review(pipeline, self._status)
-        meta |= {"summary": encode(summarise(pipeline.definition, topology)), "failure": ""}
-        if frame := self._timeline.note(topology):
-            results |= frame
-            meta["timeline"] = self._timeline.index
-        if self._history.note(pipeline.t, pipeline.samples, topology["expected_error"]):
-            results["history"] = self._history.encode()
+    def _mark(self, stage: Stage) -> dict[str, Argument]:
+        """The fields of `meta` which say that a stage has come this far."""
+        self._done[stage] = self._position
+        if stage == "taken":
+            counts, time_field = {"consumed_samples": self._samples, "consumed_bytes": self._bytes}, "waiting_since"
+        else:
+            counts, time_field = {f"{stage}_samples": self._samples}, f"{stage}_at"
+        return {stage: self._position, **counts, **({time_field: self._taken_at} if self._taken_at else {})}
 
     def _commit(self, meta: dict[str, Argument], **rest: Any) -> None:
         if not self._probing.due(self._pipeline):

@@ -56,6 +56,23 @@ def test_a_feeder_moves_to_another_server_with_its_backlog_and_carries_on(servic
     shared_service.http.delete(there.path)
 
 
+def test_replacing_a_feeder_neither_resumes_its_probing_nor_gives_an_event_id_twice(service):
+    with Feeder(service.http) as feeder:
+        feeder.send(300)
+        for action in ("pause", "resume"):
+            service.http.post(f"{feeder.path}/setpoints/{action}")
+        archive = feeder.get("backup").content
+        feeder.simulation.open("2", "4")
+        feeder.send(20)
+        assert [event[0] for event in feeder.events()] == [1]
+        service.http.post(f"{feeder.path}/setpoints/pause")
+
+        service.http.put(f"{feeder.path}/backup", params={"replace": True}, content=archive).raise_for_status()
+        feeder.send(20)
+        assert [event[:2] for event in feeder.events()] == [(2, "line_opened")]
+        assert feeder.read("setpoints")["reason"] == "paused"
+
+
 def from_a_later_release(manifest):
     return json.dumps(json.loads(manifest) | {"format": 2}).encode()
 

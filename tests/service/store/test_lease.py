@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from service.store.connection import Connection
-from service.store.layout import EVENTS_KEPT, FORMAT, Keys
+from service.store.layout import EVENTS_KEPT, FLEET_KEYS, FORMAT, Keys
 from service.store.lease import BYTES_PER_WRITE, Lease, LeaseLost, Membership
 from tests.servers import eventually
 
@@ -119,3 +119,13 @@ def test_events_are_bounded_and_a_repeated_commit_doubles_none(bench):
         lease.commit({}, events={number: str(number).encode() for number in range(1, EVENTS_KEPT + 6)})
     assert bench.client.xlen(bench.keys.events) == EVENTS_KEPT
     assert bench.redis.run("events", bench.keys, 0, 2) == [[b"6", b"7"], EVENTS_KEPT + 5]
+
+
+def test_workers_learn_each_others_load_and_none_is_given_feeders_twice_running(bench):
+    bench.redis.run("fleet", FLEET_KEYS, "register", bench.name, "small")
+    bench.ann.weigh(0.9)
+    assert bench.bob.weigh(0.1) == {"small:ann": 0.9, "small:bob": 0.1}
+    assert [bench.ann.hand_over([bench.name, "gone"], "small:bob", 600) for _ in range(2)] == [True, False]
+    assert bench.bob.placements() == {bench.name: "small:bob"}
+    bench.redis.run("fleet", FLEET_KEYS, "unregister", bench.name)
+    assert bench.bob.placements() == {}

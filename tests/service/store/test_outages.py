@@ -58,10 +58,26 @@ def test_a_full_backlog_refuses_its_own_feeder_only_and_reads_do_not_wait(servic
             assert (problem(reply, 429), reply.headers["retry-after"]) == ("backlog_full", "1")
             other.send(10)
             assert busy.read("counters", fresh=False)["backlog"] == 2000
-            assert busy.read("topology", fresh=False)["samples"] == 0
+            stale = busy.read("topology", fresh=False)
+            assert (stale["samples"], stale["behind"], stale["age"] > 0) == (0, 2000, True)
             eventually(lambda: metrics(service.http, feeder=busy.name)["ybus_lag_seconds"] > 0)
         eventually(lambda: busy.post(body).status_code == 202)
         assert (samples(busy), samples(other)) == (3000, 10)
+        for route in ("topology", "admittance", "meters", "state"):
+            assert [busy.read(route)[name] for name in ("behind", "age")] == [0, 0]
+
+
+def test_the_last_samples_of_a_stream_are_published_unasked_and_without_a_checkpoint(server, service):
+    with Feeder(service.http) as feeder:
+        feeder.send(100)
+        feeder.read("state")
+        stored = server.client.hget(meta := f"ybus:{{{feeder.name}}}:meta", "stored")
+        feeder.send(1)
+        eventually(lambda: feeder.read("topology", fresh=False)["samples"] == 101)
+        assert server.client.hget(meta, "stored") == stored
+        service.kill([service.child("small-worker-1")])
+        feeder.send(1)
+        assert [feeder.read("counters")[name] for name in ("samples", "received", "backlog")] == [102, 102, 0]
 
 
 def test_the_number_of_feeders_is_limited(service):
