@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from threadpoolctl import threadpool_limits
@@ -76,12 +76,13 @@ def measure(case: Case, samples: int) -> list[object]:
     ]
 
 
-def main(nodes: Sequence[int] | None = None, samples: int = SAMPLES) -> None:
+def main(nodes: Sequence[int] | None = None, samples: int = SAMPLES, seeds: int | None = None) -> None:
+    cases = [replace(case, seeds=min(case.seeds, seeds or case.seeds)) for case in CASES]
     with threadpool_limits(1):
         print_table(
             f"RMS over the seeds of ‖Ŷ − Y‖ / ‖Y‖ after {samples:,} samples:",
             ["Feeder", "Nodes", "Bound", "Error", "Error / bound", "Expected error", "Within 2σ", "Right topology"],
-            (measure(case, samples) for case in CASES if nodes is None or len(case.grid.nodes) in nodes),
+            (measure(case, samples) for case in cases if nodes is None or len(case.grid.nodes) in nodes),
         )
 
 
@@ -90,4 +91,5 @@ if __name__ == "__main__":
     sizes = sorted({len(case.grid.nodes) for case in CASES})
     parser.add_argument("--nodes", type=int, nargs="+", choices=sizes, help="only the feeders of these sizes")
     parser.add_argument("--samples", type=int, default=SAMPLES)
+    parser.add_argument("--seeds", type=int, help="at most this many for each feeder")
     main(**vars(parser.parse_args()))

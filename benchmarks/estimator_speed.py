@@ -1,4 +1,4 @@
-"""The compact forms beside the published ones: `python -m benchmarks.estimator_speed`.
+"""The compact forms beside the published ones, and field noise beside white: `python -m benchmarks.estimator_speed`.
 
 The two sides of a row take turns, so that whatever else the machine does slows both. Times are CPU time on one thread.
 """
@@ -7,18 +7,33 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import ztpqrt
 from threadpoolctl import threadpool_limits
 
+from benchmarks.scoring import declared
+from estimator import Estimator
 from estimator.design import Planner, Situation
 from estimator.rls.literal import PublishedRls
 from estimator.rls.recursion import Rls
-from simulator import Der, Simulation, feeder_33, generated_feeder, paper_noise
+from simulator import (
+    FIELD_PMU,
+    Der,
+    FieldLoads,
+    FieldSupply,
+    Metering,
+    Simulation,
+    feeder_33,
+    generated_feeder,
+    paper_noise,
+)
 from ybus.study.loop import Loop
 
 NODES, BATCH, FORGETTING = 56, 120, 0.8
+# Ten minutes at 120 samples a second.
+STREAM = 72_000
 TURNS = 9
 _TURN_SECONDS = 0.1
 
@@ -32,9 +47,10 @@ class Comparison:
     target: float
     ours: Callable[[], object]
     theirs: Callable[[], object]
+    turns: int = TURNS
 
     def row(self) -> str:
-        ours, theirs = np.array([(_seconds(self.ours), _seconds(self.theirs)) for _ in range(TURNS)]).T
+        ours, theirs = np.array([(_seconds(self.ours), _seconds(self.theirs)) for _ in range(self.turns)]).T
         low, median, high = np.quantile(theirs / ours, [0.1, 0.5, 0.9])
         cells = (
             self.what,
@@ -49,7 +65,11 @@ class Comparison:
 
 
 def _seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
     work()
+    # The first call warms the caches, which a long one does not need.
+    if (spent := time.process_time() - start) > 10 * _TURN_SECONDS:
+        return spent
     calls, start = 0, time.process_time()
     while (spent := time.process_time() - start) < _TURN_SECONDS:
         work()
@@ -95,6 +115,25 @@ def absorbing() -> list[Comparison]:
     ]
 
 
+def noise_kinds() -> list[Comparison]:
+    """Refits are part of the cost, and most of it at the start, so each turn runs a whole stream from its beginning."""
+    grid = feeder_33()
+
+    def learning(meters: Metering, **options: Any) -> Callable[[], object]:
+        network = declared(grid, meters, accuracy=meters is not FIELD_PMU)
+        batches = list(Simulation(grid, meters=meters, rate=120, **options).batches(STREAM, 1200))
+
+        def run() -> None:
+            estimator = Estimator(network)
+            for batch in batches:
+                estimator.update(batch.v, batch.i, batch.t)
+
+        return run
+
+    field, white = learning(FIELD_PMU, loads=FieldLoads(), supply=FieldSupply()), learning(Metering())
+    return [Comparison(f"`ml` on {STREAM:,} samples of field noise, 33 buses", "white noise", 0.5, field, white, 3)]
+
+
 def planning() -> Comparison:
     der = Der(p=0.02, v=0.96, q_min=-0.2, q_max=0.2)
     grid = feeder_33().with_bus("18", der=der).with_bus("33", der=der)
@@ -125,7 +164,7 @@ def main() -> None:
     print("| What | Time | Beside | Time | Times faster: median (10th to 90th percentile) | Target | |")
     print("|---|---|---|---|---|---|---|")
     with threadpool_limits(1):
-        for comparison in (*absorbing(), planning()):
+        for comparison in (*absorbing(), *noise_kinds(), planning()):
             print(comparison.row(), flush=True)
 
 

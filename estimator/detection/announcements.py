@@ -5,17 +5,19 @@ import numpy as np
 from estimator.arrays import ComplexArray
 from estimator.detection.line_changes import Finding
 from estimator.detection.meter_faults import MeterFault, Symptom
+from estimator.detection.residual_test import ReferenceModel
+from estimator.fit.quantiles import chi_square
 from estimator.network.layout import Layout, Link
 from estimator.network.model import Model
 from estimator.results import Event, EventKind
 
 
 def announce(
-    finding: Finding, before: Model, topology: int, doubtful: frozenset[Link], t: float, detected_t: float
+    finding: Finding, reference: ReferenceModel, topology: int, doubtful: frozenset[Link], t: float, detected_t: float
 ) -> tuple[list[Event], frozenset[Link]]:
     """The events, and the lines that are `doubtful` afterwards: those among which a change could not be placed."""
     assert finding.best is not None
-    after, layout = finding.best.reference.model, before.layout
+    before, after, layout = reference.model, finding.best.reference.model, reference.model.layout
     rivals = [rival.links for rival in finding.rivals if rival.operations]
     certain = finding.best.links.intersection(*rivals)
     candidates = finding.best.links.union(*rivals) - certain
@@ -32,10 +34,7 @@ def announce(
         kind: EventKind = "line_changed"
         if not new.any():
             kind = "line_opened"
-        elif (
-            np.linalg.norm(old) < 1e-3 * np.linalg.norm(new)
-            or np.linalg.norm(old) < 0.5 / layout.network.z_max < np.linalg.norm(new) / 5
-        ):
+        elif _was_open(reference, topology, link, new):
             kind, old = "line_closed", np.zeros_like(old)
         events.append(Event(kind, t, detected_t, *layout.names(link), old, new, element=layout.line_id(link)))
     # A transfer is made before it is broken.
@@ -45,6 +44,16 @@ def announce(
         ids = tuple(layout.line_id(link) for link in sorted(candidates))
         events.append(Event("change_unlocated", t, detected_t, candidates=ends, candidate_elements=ids))
     return events, doubtful
+
+
+def _was_open(reference: ReferenceModel, topology: int, link: Link, new: ComplexArray) -> bool:
+    """A tie stays in the model until it is proved open, with a small admittance that is only noise."""
+    model, least = reference.model, 1 / reference.model.layout.network.z_max
+    before, now = np.linalg.norm(_admittance(model, topology, link)), np.linalg.norm(new)
+    if before < 1e-3 * now or before < least / 2 < now / 5:
+        return True
+    variance = np.trace(model.blocks(reference.factor.inverse())[model.active(topology)[link]])
+    return bool(before < now / 3 and before**2 < chi_square(2) / 2 * variance)
 
 
 def _admittance(model: Model, topology: int, link: Link) -> ComplexArray:

@@ -80,6 +80,8 @@ def classify(quarantine: Quarantine, monitor: Monitor) -> Decision:
     test = monitor.test(frames)
     if not test.alarmed and (not quarantine.sudden or lasting):
         return Harmless()
+    if monitor.may_wander_unseen and not quarantine.sudden:
+        return Harmless()
     if monitor.in_a_sag(frames) and not lasting:
         return Wait()
     fault = blame_a_meter(monitor, frames, test) if test.alarmed else None
@@ -99,7 +101,7 @@ def classify(quarantine: Quarantine, monitor: Monitor) -> Decision:
     if not finding.best.operations:
         if patient and not (finding.verdict is Verdict.DRIFT and (lasting or not quarantine.sudden)):
             return Wait()
-        return Drift(finding.best.reference) if monitor.noise_is_white else Harmless()
+        return Drift(finding.best.reference) if monitor.noise_is_white and not monitor.may_wander_unseen else Harmless()
     # Where meters are real, a transient can mimic any new impedance.
     if finding.changes_an_impedance and not monitor.noise_is_white and not lasting:
         return Wait()

@@ -1,4 +1,7 @@
-"""Explanations of quarantined samples, each scored by its generalised likelihood ratio and its prior odds."""
+"""Explanations of quarantined samples, each scored by its generalised likelihood ratio and its prior odds.
+
+The test is that of Willsky and Jones (1976), with drift scored by its marginal likelihood.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

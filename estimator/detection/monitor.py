@@ -17,12 +17,13 @@ from estimator.fit.quantiles import chi_square
 from estimator.fit.residuals import Residuals
 from estimator.measurement.dropouts import LONGEST_DROPOUT
 from estimator.measurement.frames import Frames
-from estimator.measurement.noise import BandNoise, step_errors, transient_errors
+from estimator.measurement.noise import ABSOLUTE, BandNoise, step_errors, transient_errors
 from estimator.measurement.statistics import Statistics
 
 _CHANCE_OF_A_REAL_STEP = 1e-4
 # A voltage that moves by this much at every meter has sagged or swollen, whatever else has happened.
 _SAG = 0.015
+_COLLAPSED = 0.25
 # After a gap of this many seconds, even meters that seemed to have white noise may have wandered.
 _LONG_GAP_SECONDS = 3600
 
@@ -42,6 +43,12 @@ class Monitor:
     def noise_is_white(self) -> bool:
         return self.reference.noise.white
 
+    @property
+    def may_wander_unseen(self) -> bool:
+        """Noise seems white until its wander has had time to show. While the loads hardly move, wander looks just like
+        a faint change of the lines, so such a change is left for the next refit to learn as noise."""
+        return self.noise_is_white and self.slow_loads
+
     def test(self, frames: Frames, *, as_filled: bool = False) -> ResidualTest:
         """Of the sum of these samples, in the channels that were measured, or with those that were filled in too."""
         noise, statistics = self.compared(frames, as_filled=as_filled)
@@ -55,11 +62,13 @@ class Monitor:
         """The noise of the comparison, and the samples less the error that the baseline shows."""
         frames = frames if as_filled else self._alike(frames.only_measured())
         if self.noise_is_white or not len(self.baseline):
-            return self.reference.noise.bands[0], Statistics.of(frames, self.topology)
+            return self._with_padding(self.reference.noise.bands[0], frames), Statistics.of(frames, self.topology)
         before = self.baseline.last(len(frames))
-        values = frames.values - self._error_of(before) * ~frames.deenergised
+        # A meter's errors are relative, so a reading that has collapsed has lost them too.
+        kept = np.abs(frames.values) > _COLLAPSED * np.abs(before.mean())
+        values = frames.values - self._error_of(before) * kept
         noise = self.reference.noise.of_jump(before.t, frames.t, self.interval)
-        return noise, Statistics.of(replace(frames, values=values), self.topology)
+        return self._with_padding(noise, frames), Statistics.of(replace(frames, values=values), self.topology)
 
     def tolerates(self, frames: Frames) -> bool:
         """Whether real meters could do this unaided: no channel and no line stands out beyond their usual steps."""
@@ -91,6 +100,18 @@ class Monitor:
         if self.slow_loads:
             return frames.padded()
         return frames if len(frames) <= 4 or (frames.known == frames.known[0]).all() else frames.grouped()[0]
+
+    def _with_padding(self, noise: BandNoise, frames: Frames) -> BandNoise:
+        """Loads move in steps, so one gap can be far worse than the usual one, whose error is part of the noise."""
+        if not self.slow_loads or len(frames) < 3 or not frames.filled.any():
+            return noise
+        errors = frames.padding_errors()
+        # The errors within one gap add up, and those of different gaps do not.
+        in_gap = np.cumsum(errors, axis=0)
+        in_gap -= np.maximum.accumulate(in_gap * frames.measured)
+        variance = noise.variance.copy()
+        variance[ABSOLUTE] += (errors * (2 * in_gap - errors)).mean(axis=0)
+        return replace(noise, variance=variance)
 
     def _error_of(self, frames: Frames) -> ComplexArray:
         statistics = Statistics.of(frames, self.topology)

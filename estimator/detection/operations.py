@@ -1,4 +1,7 @@
-"""What can happen to one line, and what that does to the model."""
+"""What can happen to one line, and what that does to the model.
+
+These are the hypotheses of topology error identification (Abur and Expósito, Power System State Estimation).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -2,6 +2,8 @@
 
 Under white noise a run's sum is tested. Where noise lingers, the sum of the run before it is subtracted first, which
 makes it a Haar detail with the noise of its octave.
+
+Runs of doubling length make this a window-limited generalised likelihood ratio test (Lai, 1995).
 """
 
 from dataclasses import dataclass

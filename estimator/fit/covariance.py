@@ -1,4 +1,7 @@
-"""Carrying the parameters' covariance by linear propagation to currents, impedances and the whole matrix."""
+"""Carrying the parameters' covariance by linear propagation to currents, impedances and the whole matrix.
+
+This is the delta method, or the law of propagation of uncertainty (JCGM 100, 2008).
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""Positive definite systems whose parameters differ in scale by many orders: Cholesky after Jacobi scaling."""
+"""Positive definite systems whose parameters differ in scale by many orders: Cholesky after Jacobi scaling.
+
+That scaling is nearly the best of all diagonal ones (van der Sluis, 1969).
+"""
 
 import numpy as np
 from scipy.linalg import lapack

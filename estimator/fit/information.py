@@ -1,4 +1,7 @@
-"""The parameters by name, and what one more sample would add to their information: the D-optimality criterion."""
+"""The parameters by name, and what one more sample would add to their information: the D-optimality criterion.
+
+See Fedorov, Theory of Optimal Experiments (1972).
+"""
 
 from functools import cached_property
 

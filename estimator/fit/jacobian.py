@@ -3,6 +3,8 @@
 Moving one complex parameter by δ changes a sample's residual by −Re(δ d a): a signal d, such as the voltage across a
 line, times a signature a, such as the whitened current dipole between its ends. Sums over samples of products of two
 derivatives are then elementwise products of the Gram matrices of the signals and of the signatures.
+
+See Khatri and Rao (1968).
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""What is believed of the parameters before any sample.
+"""What is believed of the parameters before any sample: the priors of a maximum a posteriori fit (Kay, 1993).
 
 A line's prior is Gaussian in (y + y₀)⁻¹, which is its reflection coefficient about y₀ but for a shift. Near y₀ that
 is a Gaussian on the impedance. An open line and a short circuit both cost a finite amount, and a line that

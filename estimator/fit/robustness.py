@@ -1,4 +1,7 @@
-"""Corrections that make the stated covariance honest where the plain inverse of the information is too small."""
+"""Corrections that make the stated covariance honest where the plain inverse of the information is too small.
+
+They are the moment correction of an errors-in-variables fit (Fuller, 1987), and the Birge ratio (Birge, 1932).
+"""
 
 import numpy as np
 from scipy.linalg import lapack

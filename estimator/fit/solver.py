@@ -1,4 +1,7 @@
-"""The maximum a posteriori fit: Levenberg-Marquardt steps on the errors-in-variables cost Σ rᵀ S⁻¹ r."""
+"""The maximum a posteriori fit: Levenberg-Marquardt steps on the errors-in-variables cost Σ rᵀ S⁻¹ r.
+
+The damping is scaled by the diagonal of the information, as in Marquardt (1963).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -22,7 +25,7 @@ from estimator.network.model import Model
 
 # A fit ends when a further step would lower the cost by less than this for each parameter: 3 % of a standard deviation.
 _CONVERGED = 1e-3
-_DAMPINGS = (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
+_DAMPINGS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
 
 
 class Fit:

@@ -1,11 +1,14 @@
-"""Where a fit starts when there is no earlier one: a flat start, a tree, or instrumental variables."""
+"""Where a fit starts when there is no earlier one: a flat start, a tree, or instrumental variables.
+
+The tree is the minimum spanning tree of the drops (Kruskal, 1956), mended by branch exchange (Baran and Wu, 1989).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from estimator.arrays import BoolArray, RealArray
+from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.fit.solver import Fit, optimise
 from estimator.measurement.nodal import Nodal
 from estimator.measurement.noise import Spectrum
@@ -16,6 +19,8 @@ from estimator.network.model import Model
 
 # Between a cable's angle and an overhead line's.
 _TYPICAL_ANGLE = np.exp(-1j * np.radians(45))
+# A line's share of a circulating current is of order one, or else rounding.
+_ON_A_LOOP = 1e-6
 
 
 def typical_admittance(layout: Layout, statistics: Statistics) -> complex:
@@ -50,6 +55,10 @@ def first_fits(model: Model, noise: Spectrum, statistics: Sequence[Statistics]) 
     if not ties.any():
         yield optimise(tree)
         return
+    if not np.array_equal(others := _exchanged_ties(model, nodal, ties), ties):
+        rival = optimise(Fit(model.without(others), noise, statistics), 8, tolerance=1)
+        if rival.cost < tree.cost:
+            ties, tree = others, rival
     released = tree.model.trying([model.branches.links[tie] for tie in np.flatnonzero(ties)])
     meshed = [by_instruments(model, nodal), model] if (nodal.has_voltage & nodal.has_injection).all() else [model]
     for start in [released, *meshed] if tree.variance_factor < 1.2 else [*meshed, released]:
@@ -70,6 +79,44 @@ def _likely_ties(model: Model, nodal: Nodal) -> BoolArray:
     closers = model.loop_closers(order[branches.is_line[order]].tolist())
     unmetered = [branch for branch in closers if branches.links[branch] not in model.layout.through_channels]
     return np.isin(np.arange(len(branches)), unmetered)
+
+
+def _exchanged_ties(model: Model, nodal: Nodal, ties: BoolArray) -> BoolArray:
+    """With each line of a loop tried as the open one, since a tie may have less voltage across it than a closed line.
+
+    In a tree the injections give every line's current, and the right tree is the one whose currents explain the drops.
+    """
+    layout, branches = model.layout, model.branches
+    loaded = np.delete(np.arange(layout.n), layout.network.slack_nodes)
+    if not (nodal.has_voltage.all() and nodal.has_injection[loaded].all()):
+        return ties
+    incidence, drops = model.across(np.eye(layout.n, dtype=complex))[:, :, loaded].conj(), model.across(nodal.v.T)
+    # The slack's voltage takes up what is steady, such as charging currents and ratio errors.
+    steady = np.linalg.qr(nodal.v[:, layout.network.slack_nodes[:1]])[0]
+    drops, injections = (x - x @ steady.conj() @ steady.T for x in (drops, nodal.i.T[loaded]))
+    movable = np.array([link not in layout.through_channels for link in branches.links])
+    ties = ties.copy()
+    for tie in np.flatnonzero(ties):
+        conducting, own = branches.phases & (branches.is_line & ~ties)[:, None], branches.phases[tie]
+        from_injections = np.zeros_like(incidence)
+        from_injections[conducting] = np.linalg.pinv(incidence[conducting].T)
+        currents, circulation = from_injections @ injections, -from_injections @ incidence[tie, own].T
+        circulation[tie, own] = np.eye(own.sum())
+        loop = np.flatnonzero(np.abs(circulation).max(axis=(1, 2)) > _ON_A_LOOP)
+        misfits = {}
+        for line in loop[movable[loop] & (branches.phases[loop] == own).all(axis=1)]:
+            circulating = -np.linalg.pinv(circulation[line, own]) @ currents[line, own]
+            closed = loop[loop != line]
+            misfits[line] = _unexplained(drops[closed], currents[closed] + circulation[closed] @ circulating)
+        ties[tie] = False
+        ties[min(misfits, key=misfits.__getitem__)] = True
+    return ties
+
+
+def _unexplained(drops: ComplexArray, currents: ComplexArray) -> float:
+    """The squares that are left when each line's drops are regressed on its currents."""
+    impedances = drops @ currents.conj().mT @ np.linalg.pinv(currents @ currents.conj().mT, hermitian=True)
+    return float(np.square(np.abs(drops - impedances @ currents)).sum())
 
 
 def by_instruments(model: Model, nodal: Nodal) -> Model:

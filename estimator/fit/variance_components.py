@@ -18,7 +18,8 @@ from estimator.measurement.noise import ANGLE, GROWTH_IN_A_BAND, BandNoise, Nois
 from estimator.measurement.octaves import BANDS
 from estimator.network.channels import Channels
 
-_ROUNDS = 6
+# Noise that is known to linger has been calibrated before, and each round for all its bands is dear.
+_ROUNDS, _FURTHER_ROUNDS = 6, 2
 _SIGNIFICANT = chi_square(1, 1e-6)
 # Once noise is known to linger, no level is expected of a band, and the samples are followed sooner.
 _SUGGESTIVE = chi_square(1, 0.05)
@@ -37,7 +38,7 @@ _LINGERING_RATIO, _CHANCE_TO_LEAVE_WHITE, _CHANCE_TO_STAY_AWAY = 1.3, 1e-6, 1e-2
 def calibrate(fit: Fit, *, slowest_band: int = BANDS) -> Fit:
     """The fit under the noise that its heaviest statistics show. Only bands up to `slowest_band` can prove that it
     lingers."""
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if fit.noise.white else _FURTHER_ROUNDS):
         spectrum = _by_band(fit) if _lingers(fit, slowest_band) else _white(fit)
         if spectrum is fit.noise:
             break

@@ -1,4 +1,7 @@
-"""A fit, with the verdicts on it: whether it explains the samples, and which lines it proves."""
+"""A fit, with the verdicts on it: whether it explains the samples, and which lines it proves.
+
+The verdicts rest on a lack-of-fit test (Draper and Smith) and on score tests for missing lines (Rao, 1948).
+"""
 
 from functools import cached_property
 

@@ -1,4 +1,7 @@
-"""What a set of meters will be able to tell, before any sample exists: the Cramér-Rao bound of an assumed grid."""
+"""What a set of meters will be able to tell, before any sample exists: the Cramér-Rao bound of an assumed grid.
+
+See Kay, Fundamentals of Statistical Signal Processing: Estimation Theory (1993).
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""The noise that the residuals show, held against the noise that was declared."""
+"""The noise that the residuals show, held against the noise that was declared.
+
+Each source of noise is weighed by its redundancy number (Baarda, 1968).
+"""
 
 from collections.abc import Iterator
 

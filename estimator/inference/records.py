@@ -1,4 +1,7 @@
-"""Impedances on record: a Wald test of the grid against them, and what they add as priors while samples are few."""
+"""Impedances on record: a Wald test of the grid against them, and what they add as priors while samples are few.
+
+See Wald (1943).
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,7 @@
-"""Lines in series through junctions with no voltage meter, of which only the sum can be seen."""
+"""Lines in series through junctions with no voltage meter, of which only the sum can be seen.
+
+Kron reduction of such a junction leaves one line with the summed impedance (Dörfler and Bullo, 2013).
+"""
 
 from collections import defaultdict
 

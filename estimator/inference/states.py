@@ -1,4 +1,7 @@
-"""Which lines the samples prove closed, and which open. Both proofs are Wald tests on a line's current."""
+"""Which lines the samples prove closed, and which open. Both proofs are Wald tests on a line's current.
+
+Closed means that a current of zero is rejected, and open that every line within `z_max` is (Wald, 1943).
+"""
 
 import numpy as np
 

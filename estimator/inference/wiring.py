@@ -1,4 +1,7 @@
-"""Meters that are wired or scaled wrongly, found from Kirchhoff's current law and nominal voltages, with no model."""
+"""Meters that are wired or scaled wrongly, found from Kirchhoff's current law and nominal voltages, with no model.
+
+This is the plausibility check that comes before state estimation (Abur and Expósito).
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""Bringing readings into the form that the likelihood takes."""
+"""Bringing readings into the form that the likelihood takes.
+
+Angles are referred to the slack's, as in a power flow, since an off-nominal frequency turns every synchrophasor
+(IEEE C37.118.1).
+"""
 
 from dataclasses import replace
 

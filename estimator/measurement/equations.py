@@ -3,9 +3,12 @@
 True readings are H v, where H has a row for each channel and then one for each node's injection, which counts where
 that is known to be zero. Eliminating v leaves the condition equations of a Gauss-Helmert model. With a meter on every
 node's voltage and injection they are i − Y v = 0.
+
+See Koch, Parameter Estimation and Hypothesis Testing in Linear Models (1999).
 """
 
 import numpy as np
+from scipy.linalg import pinv
 
 from estimator.arrays import ComplexArray
 from estimator.measurement.frames import Availability
@@ -59,7 +62,10 @@ class Equations:
         patterns = self.unobservable_voltages
         if not patterns.size:
             return inference
-        least = np.linalg.pinv(self.admittance @ patterns, rtol=_RANK_TOLERANCE) @ self.admittance
+        # A pattern that drives no current, as the zero sequence behind a delta winding, leaves only rounding here.
+        rounding = _RANK_TOLERANCE * np.abs(self.admittance).max()
+        least = pinv(self.admittance @ patterns, atol=rounding, rtol=_RANK_TOLERANCE, check_finite=False)
+        least = least @ self.admittance
         return np.asarray(inference - inference @ (patterns @ least).T)
 
 

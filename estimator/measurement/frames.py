@@ -94,11 +94,27 @@ class Frames:
         return np.asarray((self.values * self.measured).sum(axis=0) / np.maximum(self.measured.sum(axis=0), 1))
 
     def padded(self) -> "Frames":
-        """With each gap at its channel's mean."""
+        """With each gap halfway between its channel's readings on either side, or at the one that there is."""
         if self.measured.all():
             return self
-        values = np.where(self.measured, self.values, self.mean())
-        return replace(self, values=values, filled=~self.measured & self.measured.any(axis=0))
+        earlier, later = self._neighbours()
+        return replace(self, values=(earlier + later) / 2, filled=~self.measured & self.measured.any(axis=0))
+
+    def padding_errors(self) -> RealArray:
+        """How far each value of `padded` may be off: by its channel's usual step, and by any across the gap."""
+        earlier, later = self._neighbours()
+        usual = np.square(np.abs(np.diff(earlier, axis=0))).mean(axis=0)
+        return np.asarray(np.sqrt(usual + np.abs(later - earlier) ** 2 / 4) * ~self.measured)
+
+    def _neighbours(self) -> tuple[ComplexArray, ComplexArray]:
+        """The nearest readings that are no later, and no earlier. At either end, the other stands in."""
+        count, rows = len(self), np.arange(len(self))[:, None]
+        earlier = np.maximum.accumulate(np.where(self.measured, rows, -1))
+        later = np.minimum.accumulate(np.where(self.measured, rows, count)[::-1])[::-1]
+        earlier, later = np.where(earlier < 0, later, earlier), np.where(later == count, earlier, later)
+        # A channel with no reading at all finds the row of zeros.
+        readings = np.vstack([self.values, np.zeros(self.values.shape[1])])
+        return np.take_along_axis(readings, earlier, axis=0), np.take_along_axis(readings, later, axis=0)
 
     def without(self, unwanted: BoolArray) -> "Frames":
         """As if these channels had not reported."""

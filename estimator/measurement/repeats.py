@@ -2,6 +2,8 @@
 
 Noise never repeats, so equal readings are a replay. Fingerprints are kept of evenly spaced samples, and every other one
 is let go when there are too many. A match marks the samples up to the next fingerprint as repeats too.
+
+A fingerprint is a multiplicative hash (Knuth, The Art of Computer Programming, volume 3).
 """
 
 from dataclasses import dataclass, field

@@ -2,6 +2,8 @@
 
 The likelihood needs only the second moments of each band of timescales, so any rows with the same moments serve as
 well, and a triangular factor stands for a million samples.
+
+See Bierman, Factorization Methods for Discrete Sequential Estimation (1977).
 """
 
 from dataclasses import dataclass, replace

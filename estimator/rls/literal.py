@@ -1,6 +1,6 @@
 """The recursion of Fabbiani, Nahata, De Nicolao and Ferrari-Trecate (2021), as they state it.
 
-A step costs O(n⁵), so the service runs `estimator.rls` instead. This one is for reading, for the tests to compare
+A step costs O(n⁵), so the service runs `recursion` instead. This one is for reading, for the tests to compare
 with, and for the study.
 """
 
@@ -96,6 +96,6 @@ class PublishedRls:
         """
         a, n = self.regressor(v), self.nodes
         root = cho_factor(self.forgetting * information + a.conj().T @ a, overwrite_a=True, check_finite=False)
-        slopes = self.expansion @ cho_solve(root, a.conj().T, check_finite=False)
-        gradient = 2 * np.trace(slopes.reshape(n, n, n), axis1=1, axis2=2).conj()
+        jacobian = self.expansion @ cho_solve(root, a.conj().T, check_finite=False)
+        gradient = 2 * np.trace(jacobian.reshape(n, n, n), axis1=1, axis2=2).conj()
         return float(2 * np.log(np.diagonal(root[0]).real).sum()), gradient

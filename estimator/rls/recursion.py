@@ -3,6 +3,8 @@
 The estimate minimises Σ λ^age ‖i − Y v‖² + w ‖Y − Y₀‖² over symmetric or Laplacian Y. That sum depends on the
 samples only through the triangular factor R of the weighted rows [vᴴ iᴴ], so R is all that is kept.
 `estimator.rls.literal` has the recursion as published, and gives the same estimate once the prior has faded.
+
+The recursion is that of Fabbiani et al. (2021), and the square-root form that of Bierman (1977).
 """
 
 from collections.abc import Mapping

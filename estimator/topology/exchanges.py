@@ -69,7 +69,7 @@ def activity_costs(fit: Fit) -> RealArray:
 
 
 def exchanges(fit: Fit) -> list[Exchange]:
-    """The exchanges of lines that have never switched, judged on the heaviest statistics, the cheapest first."""
+    """The exchanges of lines that have never switched, costed on the heaviest statistics, the cheapest first."""
     model = fit.model
     active = model.active(fit.statistics[0].topology)
     at_bus = defaultdict(list)

@@ -3,6 +3,8 @@
 The search minimises the cost plus a penalty for each line. It starts from a tree, which suits a radial feeder. If that
 fails it starts from far too many lines and removes them, since loops cannot be added to a tree one at a time: the tree
 has bent itself around all of them.
+
+The penalty is that of the risk inflation criterion (Foster and George, 1994).
 """
 
 from collections import Counter

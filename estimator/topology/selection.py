@@ -1,6 +1,6 @@
 """From statistics to an assessed model: fit, restart if that fails, and settle which lines and gains belong in it.
 
-Lines leave and join the model one test at a time, as in stepwise regression.
+Lines leave and join the model one test at a time, as in stepwise regression (Efroymson, 1960).
 """
 
 from collections.abc import Sequence

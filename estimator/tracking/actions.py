@@ -13,7 +13,7 @@ from estimator.detection.meter_faults import (
 )
 from estimator.detection.residual_test import ResidualTest
 from estimator.detection.runs import WINDOW
-from estimator.measurement.dropouts import LONGEST_DROPOUT, first_gap_scores
+from estimator.measurement.dropouts import LONGEST_HOLD, first_gap_scores
 from estimator.measurement.frames import Availability
 from estimator.results import Event
 from estimator.tracking.stream import Stream
@@ -49,6 +49,8 @@ def review_recent(stream: Stream) -> None:
     known, since = stream.known, stream.doubted_since
     stream.doubted_since = None
     if not (known.reference.trusted and known.noise.white) or known.drifting or known.memory.recent.weight <= WINDOW:
+        return
+    if stream.monitor().may_wander_unseen:
         return
     test = ResidualTest(known.reference, known.memory.recent_statistics(), stream.false_alarm_rate)
     finding = explain(test, sudden=False) if test.alarmed else Finding(Verdict.UNEXPLAINED)
@@ -96,7 +98,7 @@ def _enter(stream: Stream, finding: Finding, t: float, detected_t: float, availa
     assert finding.best is not None
     old = stream.known
     reference = replace(finding.best.reference, noise=old.reference.noise)
-    events, doubtful = announce(finding, old.reference.model, old.topology, old.doubtful, t, detected_t)
+    events, doubtful = announce(finding, old.reference, old.topology, old.doubtful, t, detected_t)
     stream.events += events
     memory = old.memory.committed(finding.best.topology, availability)
     stream.adopt(replace(old, memory=memory, model=reference.model, reference=reference, doubtful=doubtful))
@@ -111,7 +113,7 @@ def _take_out(stream: Stream, fault: MeterFault) -> None:
     if fault.factors is not None:
         fault = replace(fault, factors=health.errors / stream.health.errors)
     samples = fault.taken_out(layout, frames.only_measured().padded() if stream.slow_loads else frames)
-    stream.health, stream.arrived = health, samples.last(LONGEST_DROPOUT)
+    stream.health, stream.arrived = health, samples.last(LONGEST_HOLD)
     stream.flush()
     if fault.factors is None:
         known = stream.availability.known & ~fault.faulty

@@ -1,4 +1,8 @@
-"""What has been learnt so far: the memory, its last fit and the reference model, and the refits that renew them."""
+"""What has been learnt so far: the memory, its last fit and the reference model, and the refits that renew them.
+
+Each refit relinearises on the sufficient statistics, so no early error is locked in as in an extended Kalman filter
+(Jazwinski, 1970).
+"""
 
 from dataclasses import dataclass, replace
 

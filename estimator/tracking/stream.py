@@ -23,6 +23,9 @@ from estimator.tracking.warmup import first_assessment, first_samples
 _LINEARISATION_SAMPLES = 16
 # A refit is due when the samples since the last change have grown by this share, within these bounds.
 _REFIT_GROWTH, _SHORTEST_INTERVAL, _LONGEST_INTERVAL, _INTERVAL_IN_DOUBT = 0.5, 16, 16384, 1024
+# Where noise lingers a refit costs several times more, and tests of jumps hardly rest on it. So past this age it is
+# made less often. A read makes a fit of its own.
+_LAZY_FROM = 100
 
 
 @dataclass(eq=False)
@@ -140,6 +143,14 @@ class Stream:
             # Even a replay is all that there is of a state that the memory lacks.
             samples = replace(samples, fresh=np.ones(len(samples), bool))
         self.admit(samples)
+        memory = self.known.memory
+        if not any(s.weight and s.topology == memory.recent.topology for s in (memory.recent, *memory.segments)):
+            # Each sample lacked other channels, and the model could fill in none. A fit needs at least one.
+            alike = samples.grouped()[0]
+            self.remember(memory.committed(availability=alike.usual_availability()))
+            self.gap_scores = first_gap_scores(self.availability.reporting)
+            self.incomplete -= len(alike)
+            self.admit(alike)
         self.refit()
 
     def conformed(self, sample: Frames) -> Frames | None:
@@ -158,7 +169,7 @@ class Stream:
         return Frames(sample.t, values[None], known & ~filled, filled, deenergised[None], sample.fresh)
 
     def admit(self, samples: Frames) -> None:
-        """Take samples that have been judged together."""
+        """Take samples that have been classified together."""
         for index, regular in enumerate(samples.have(self.availability)):
             sample = samples[index : index + 1]
             if conformed := sample if regular else self.conformed(sample):
@@ -169,7 +180,7 @@ class Stream:
     def refit(self) -> None:
         trusted, memory = self.known.reference.trusted, self.known.memory
         if len(self.flushed) >= _LINEARISATION_SAMPLES:
-            self.slow_loads = loads_move_slowly(self.layout.channels, self.flushed)
+            self.slow_loads = loads_move_slowly(self.layout.channels, self.flushed, so_far=self.slow_loads)
             self.remember(replace(memory, interval=usual_interval(self.flushed.t)))
         learnt, given_up = self.known.refitted()
         self.adopt(learnt)
@@ -177,7 +188,9 @@ class Stream:
             self.age = round(learnt.reference.count)
             if trusted:
                 self.events.append(Event("change_unlocated", self.recent_since, float(self.newest.t[0])))
-        longest = _LONGEST_INTERVAL if learnt.reference.trusted else _INTERVAL_IN_DOUBT
+        growth, longest = _REFIT_GROWTH, _LONGEST_INTERVAL if learnt.reference.trusted else _INTERVAL_IN_DOUBT
+        if learnt.reference.trusted and not learnt.noise.white and self.age >= _LAZY_FROM:
+            growth, longest = 2 * growth, 4 * longest
         if self.forgetting < 1:
             longest = min(longest, int(0.5 / (1 - self.forgetting)))
-        self.due = self.age + max(min(int(_REFIT_GROWTH * self.age), longest), _SHORTEST_INTERVAL, self.layout.n)
+        self.due = self.age + max(min(int(growth * self.age), longest), _SHORTEST_INTERVAL, self.layout.n)

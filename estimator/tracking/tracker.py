@@ -21,7 +21,8 @@ from estimator.detection.classification import (
 from estimator.detection.runs import WINDOW
 from estimator.measurement.conditioning import frames_of, in_slack_frame, with_dead_nodes
 from estimator.measurement.dropouts import (
-    LONGEST_DROPOUT,
+    LONGEST_HOLD,
+    clock_glitches,
     gap_scores_after,
     loads_move_slowly,
     still_reporting,
@@ -60,13 +61,13 @@ def take(stream: Stream, waiting: Frames) -> None:
     reach = WINDOW
     while len(waiting):
         raw = waiting[: min(reach, _room(stream))]
-        samples = _conditioned(stream, raw)
+        arrived, samples = _conditioned(stream, raw)
         health = stream.health
         try:
             taken = _step(stream, samples)
             if stream.health is health:
                 health.notice(raw[:taken])
-                stream.arrived = (stream.arrived + samples[:taken]).last(LONGEST_DROPOUT)
+                stream.arrived = (stream.arrived + arrived[:taken]).last(LONGEST_HOLD)
             _keep_schedule(stream)
         except (FloatingPointError, np.linalg.LinAlgError):
             taken = len(samples)
@@ -81,11 +82,16 @@ def _room(stream: Stream) -> int:
     return 1 if len(stream.quarantine) else max(min(WINDOW - len(stream.window), stream.due - stream.age), 1)
 
 
-def _conditioned(stream: Stream, raw: Frames) -> Frames:
-    samples = stream.health.applied(raw)
+def _conditioned(stream: Stream, raw: Frames) -> tuple[Frames, Frames]:
+    """The samples as they arrived, with their glitches marked as filled, and then as the likelihood takes them."""
+    layout = stream.layout
+    arrived = samples = stream.health.applied(raw)
     if stream.slow_loads and stream.learnt is not None:
-        samples = with_held_readings(stream.layout, stream.arrived, samples, stream.interval)
-    return in_slack_frame(stream.layout, samples)
+        glitches = clock_glitches(layout, stream.arrived, arrived, stream.interval)
+        if glitches.any():
+            arrived = replace(arrived, measured=arrived.measured & ~glitches, filled=glitches)
+        samples = with_held_readings(layout, stream.arrived, arrived.only_measured(), stream.interval, LONGEST_HOLD)
+    return arrived, in_slack_frame(layout, samples)
 
 
 def _step(stream: Stream, samples: Frames) -> int:
@@ -117,7 +123,7 @@ def _warm_up(stream: Stream, samples: Frames) -> None:
     assessment, kept = first_assessment(stream.layout, samples, stream.false_alarm_rate)
     end = int(np.flatnonzero(kept)[-1]) + 1
     stream.window, stream.outliers = samples[:0], stream.outliers + int((~kept[:end]).sum())
-    stream.slow_loads = loads_move_slowly(stream.layout.channels, samples[kept])
+    stream.slow_loads = loads_move_slowly(stream.layout.channels, samples[kept], so_far=bool(samples.filled.any()))
     memory = Memory(Segment.empty(0, samples[kept].usual_availability()), usual_interval(samples.t))
     stream.adopt(Learnt.of(memory, assessment))
     stream.restart(samples[kept])
@@ -139,7 +145,10 @@ def _watch(stream: Stream, samples: Frames) -> int:
     stream.age += taken
     if regular and stream.gap_scores.any():
         stream.gap_scores = gap_scores_after(stream.gap_scores, stream.availability.reporting, taken)
-    if alarm is None or not any(_set_aside(stream, length) for length in alarm.lengths) or len(stream.window):
+    for length in alarm.lengths if alarm else ():
+        if _set_aside(stream, length):
+            break
+    if len(stream.window):
         stream.newest = stream.window.last(1)
     return taken
 
@@ -181,19 +190,22 @@ def _irregular(stream: Stream, sample: Frames) -> Frames | None:
     if availability != usual:
         stream.flush()
         stream.remember(stream.known.memory.committed(availability=availability))
-        # The sample may be wild, so it gives the tests and the baseline only the channels that they lack.
+        # The sample may be wild, so it gives the tests only the channels that they lack. Jumps need a new baseline.
         stale = ~usual.known | (deenergised != usual.deenergised)
-        point, flushed = stream.linearisation_point, stream.flushed
+        point = stream.linearisation_point
         stream.linearise_at(replace(point, values=np.where(stale, sample.values, point.values)))
-        stream.flushed = (
-            flushed if stream.known.noise.white else flushed[:0] if stale[availability.known].any() else flushed
-        )
+        if not stream.known.noise.white and stale[availability.known].any():
+            stream.flushed = stream.flushed[:0]
     return stream.conformed(sample)
 
 
 def _deliberate(stream: Stream, sample: Frames) -> int:
     quarantine, monitor = stream.quarantine, stream.monitor()
     if quarantine.sudden and is_back_to_normal(quarantine, sample, monitor):
+        if stream.slow_loads and sample.filled.any() and monitor.test(sample, as_filled=True).alarmed:
+            # It passes only because it lacks the meter that is under suspicion.
+            stream.incomplete += 1
+            return 1
         act(stream, classify_passed(quarantine, monitor))
         return 0
     if not quarantine.sudden and monitor.test(sample).severity_of_own > PLAIN and _is_a_jump(stream, sample):

@@ -1,4 +1,7 @@
-"""The first samples, which no model is there to test. Wild ones are found by their median absolute deviation."""
+"""The first samples, which no model is there to test. Wild ones are found by their median absolute deviation.
+
+This is Hampel's identifier (Hampel, 1974).
+"""
 
 import numpy as np
 
@@ -6,7 +9,7 @@ from estimator.arrays import BoolArray
 from estimator.detection.monitor import Monitor
 from estimator.inference.assessment import Assessment
 from estimator.measurement.conditioning import in_slack_frame
-from estimator.measurement.dropouts import loads_move_slowly, with_held_readings
+from estimator.measurement.dropouts import LONGEST_HOLD, clock_glitches, loads_move_slowly, with_held_readings
 from estimator.measurement.frames import Frames
 from estimator.measurement.memory import Segment, usual_interval
 from estimator.measurement.statistics import Statistics
@@ -15,7 +18,7 @@ from estimator.topology.selection import is_sound, learn
 from estimator.tracking.learnt import reference_of
 
 WARMUP = 32
-# A sample this many median deviations from the others waits to be judged by them.
+# A sample this many median deviations from the others is left out until they predict it.
 _UNUSUAL = 10
 
 
@@ -28,8 +31,14 @@ def are_usable(layout: Layout, samples: Frames) -> BoolArray:
 
 def first_samples(layout: Layout, samples: Frames) -> Frames:
     """Those that can be used, with their lost frames held where the loads allow it."""
-    if not (samples.known | ~layout.informative).all() and loads_move_slowly(layout.channels, samples):
-        samples = in_slack_frame(layout, with_held_readings(layout, samples[:0], samples, usual_interval(samples.t)))
+    if loads_move_slowly(layout.channels, samples):
+        interval = usual_interval(samples.t)
+        samples = samples.without(clock_glitches(layout, samples[:0], samples, interval))
+        samples = in_slack_frame(layout, with_held_readings(layout, samples[:0], samples, interval, LONGEST_HOLD))
+        # The first samples had no reading to hold, and each would cost a set of statistics of its own.
+        lacking = (samples.usual_availability().known & ~samples.known).any(axis=1)
+        if not lacking.all():
+            samples = samples[~np.logical_and.accumulate(lacking)]
     return samples[are_usable(layout, samples)]
 
 

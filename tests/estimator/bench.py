@@ -3,8 +3,10 @@
 import numpy as np
 
 from estimator import Estimator
-from simulator import Simulation
+from simulator import FIELD_PMU, FieldLoads, FieldSupply, Simulation, generated_feeder
 from tests.bridge import network_of
+
+FEEDER = generated_feeder(10, seed=1)
 
 
 class Bench:
@@ -72,3 +74,40 @@ class Bench:
         assert self.lines("closed") == self.truly_closed
         assert self.error < 2.5 * self.estimate.expected_error
         assert within is None or self.error < within
+
+
+class FieldBench(Bench):
+    """Loads, supply and meters as they are in the field. The estimator is told nothing of noise or ratio errors."""
+
+    def __init__(self, grid, *, meters=FIELD_PMU, seed=0, rate=30.0, settings=None, **options):
+        self.simulation = Simulation(
+            grid, meters=meters, loads=FieldLoads(), supply=FieldSupply(), seed=seed, rate=rate
+        )
+        self.estimator = Estimator(network_of(grid, meters, accuracy=False, **options), **settings or {})
+        self.events = []
+
+    @property
+    def blamed(self):
+        return [(event.kind, event.meter or event.element) for event in self.events]
+
+    def meter(self, meter_id):
+        return next(meter for meter in self.estimate.meters if meter.id == meter_id)
+
+    def impedance_errors(self):
+        """Each measured line's relative error, and all the errors in r and x in their reported standard deviations."""
+        relative, scores = [], []
+        for line in self.estimate.lines:
+            if line.state == "closed" and line.z is not None:
+                truth = self.simulation.grid.line(line.id).impedance
+                error, upper = line.z.value - truth, np.triu_indices(len(truth))
+                relative.append(np.linalg.norm(error) / np.linalg.norm(truth))
+                scores += [*(error.real / line.z.real_std)[upper], *(error.imag / line.z.imag_std)[upper]]
+        return np.array(relative), np.array(scores)
+
+    def assert_learnt(self, within):
+        """Settled on the true lines, with a median error of z `within` this, and none far beyond its deviation."""
+        assert self.estimate.status == "settled", self.estimate.problems
+        assert self.lines("closed") == self.truly_closed
+        relative, scores = self.impedance_errors()
+        assert np.median(relative) < within
+        assert np.abs(scores).max() < 4

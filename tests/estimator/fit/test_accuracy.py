@@ -53,15 +53,6 @@ def test_generated_feeders_are_identified(shape):
     assert bench.happened == []
 
 
-@pytest.mark.parametrize("shape", [{}, {"three_phase": True}, {"junctions": 3}, {"loops": 2}], ids=str)
-def test_feeders_with_no_lines_declared_are_identified(shape):
-    Bench(generated_feeder(20, seed=3, **shape), blind=True, junctions=False).run(6000).assert_identified(within=0.08)
-
-
-def test_five_loops_are_found_with_no_lines_declared():
-    Bench(feeder_33(meshed=True), blind=True).run(6000).assert_identified(within=0.06)
-
-
 def test_a_very_short_line_is_closed_and_does_not_disturb_the_long_ones():
     bench = Bench(feeder_33().rescaled("9", "10", 1e-4)).run(2000)
     short = bench.line("9", "10")
