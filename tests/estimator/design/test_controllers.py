@@ -7,6 +7,7 @@ from benchmarks.excursions import ALLOWED, Run
 from estimator.design import Planner
 from estimator.design.ledger import LONGEST_DELAY
 from estimator.design.plan import Plan
+from estimator.design.roster import BASELINE_LIFE
 from estimator.results import LineEstimate, Measured
 from simulator import (
     EXACT,
@@ -133,3 +134,23 @@ def test_faults_in_combination_keep_the_allowance_under_field_noise():
     assert run.allowances().max() <= 1
     assert max(run.moves) > 0.001
     assert run.plans[-1].ders[0].delay == 2
+
+
+def test_the_baseline_is_renewed_and_follows_a_new_local_setting():
+    scene = Scene(grid_d(), faults={})
+    play(scene, 12, **POOR)
+    scene.simulation.grid = with_der(grid_d(), "6", v=1.002)
+    scene.plan.memory["roster"]["baseline_age"] = BASELINE_LIFE
+    plans, _ = play(scene, 8, **POOR)
+    assert "baseline" in {plan.reason for plan in plans}
+    assert (baselines(plans)[0], baselines(plans)[-1]) == pytest.approx((1, 1.002))
+
+
+@pytest.mark.parametrize("fault", ["frozen", "offline"])
+def test_a_der_that_stops_following_is_left_out(fault):
+    scene = Scene(grid_d(), faults={})
+    assert play(scene, 14, **POOR)[0][-1].ders[0].state == "following"
+    scene.controllers.change("6", **{fault: True})
+    plans = (scene.round(**POOR) for _ in range(100))
+    alone = next(plan for plan in plans if len(plan.setpoints) == 1)
+    assert (alone.ders[0].state, alone.setpoints[0].bus) == ("left_out", "10")
