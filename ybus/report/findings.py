@@ -112,7 +112,7 @@ def _wrong_states(subject: Subject) -> Iterator[str]:
         elif not normal and state != "unknown" and switched[name] % 2:
             yield f"{_kind(line)} {name_of(line)} {present}, and was not so at first."
     for each in subject.equipment:
-        if is_known(each) and each["recorded"] not in (None, each["position"]):
+        if each["recorded"] not in (None, each["position"]):
             moves = f" It operated {counted(counts[each['id']], 'time')} in these samples." * bool(counts[each["id"]])
             if each["kind"] == "tap":
                 state = f"Regulator {each['id']} is at tap {each['position']}, but at {each['recorded']}"
@@ -121,7 +121,7 @@ def _wrong_states(subject: Subject) -> Iterator[str]:
             yield f"{state} on record.{moves}"
 
 
-def is_known(equipment: Entry) -> bool:
+def _is_known(equipment: Entry) -> bool:
     return equipment["position_std"] is not None and bool(_SURE * equipment["position_std"] < 1)
 
 
@@ -161,8 +161,8 @@ def _undetermined(subject: Subject) -> Iterator[str]:
             f"The state of {counted(len(assumed), 'switch', 'switches')} is taken from the records, unproved: "
             f"{_some_of(assumed)}. A meter on a switch, or beyond it, would prove its state."
         )
-    if unknown := [each["id"] for each in subject.equipment if not is_known(each)]:
+    if unknown := [each["id"] for each in subject.equipment if not _is_known(each)]:
         yield (
-            f"The samples do not fix the position of {_some_of(unknown)}. "
+            f"The samples do not fix the position of {_some_of(unknown)} to one step. "
             "A voltage meter on each side of a regulator, or a current meter above a capacitor, would help."
         )

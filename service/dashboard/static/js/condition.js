@@ -1,6 +1,6 @@
 // What is wrong with a feeder now: in a word for the list of feeders, and in full at the top of its page.
 
-import { duration, labelled, lineName, moment, plural, sentence, someOf } from "./format.js";
+import { duration, labelled, lineTitle, moment, plural, sentence, someOf } from "./format.js";
 import { Badge, Icon, Status, html } from "./parts.js";
 
 /** From the feeder's entry in the list, worst first. The lower its `rank`, the worse. */
@@ -43,7 +43,7 @@ function* findings({ summary, definition, topology, lines, events }) {
     const opening = events.findLast((event) => event.kind === "line_opened" && event.element === id);
     const line = lines.find((each) => each.id === id) ?? opening;
     const since = opening ? `Since ${moment(opening.t)}.` : "";
-    if (line?.state !== "closed") yield ["bad", "open", `Line ${line ? lineName(line) : labelled(id)} is open.`, since];
+    if (line?.state !== "closed") yield ["bad", "open", `${line ? lineTitle(line) : `Line ${labelled(id)}`} is open.`, since];
   }
   const names = new Map(definition.meters?.map(({ id, name }) => [id, name]));
   const blaming = topology.problems.filter((problem) => problem.meter != null);

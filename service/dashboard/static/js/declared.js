@@ -26,8 +26,8 @@ function branchesOf({ lines = [], transformers = [] }) {
 }
 
 /**
- * `describe` adds to a line, or to an event about one: its `ownId` if the definition gives it one, its `name` and
- * `kind`, whether it is `parallel` to another or a `transformer`, and its `connection`. `branches` are those declared,
+ * `describe` adds to a line, or to an event about one: its `ownId` if the definition gives it one, its `name`, its
+ * `lineKind` (an event has a `kind` of its own), whether it is `parallel` to another or a `transformer`, and its `connection`. `branches` are those declared,
  * so described, with the ties last.
  */
 export function model(definition) {
@@ -40,7 +40,7 @@ export function model(definition) {
     const parallel = alike.length > 1;
     const { id: ownId, name, kind, connection } = (parallel ? alike.find((each) => each.id === id) : alike[0]) ?? {};
     const transformer = ["transformer", "regulator"].includes(kind) || levels.get(line.from) !== levels.get(line.to);
-    return { kind, ...line, ownId, name, parallel, connection, transformer };
+    return { kind, ...line, lineKind: kind, ownId, name, parallel, connection, transformer };
   };
   const branches = declared
     .map(({ id, from, to, normal, unlisted }) => describe({ id: id ?? `${from}-${to}`, from, to, normal, unlisted }, id))

@@ -11,6 +11,8 @@ import { Schematic } from "./schematic.js";
 // Past these a one-line diagram gets the whole width, or the whole height, of the page.
 const WIDE_COLUMNS = 19;
 const TALL_ROWS = 8;
+// A map of more gets the whole height.
+const FEW_BUSES = 10;
 
 /** A blind feeder is drawn from the lines found so far, until it first settles. That drawing is then kept. */
 function useFound(id, definition, topology, blind) {
@@ -49,7 +51,7 @@ export function Diagram(props) {
   }, [lines, arrangement, blind && [...alarmed].join()]);
 
   const mapped = large || (positions.geographic && !schematic);
-  const tall = mapped ? definition.buses.length > 30 : arrangement.rows > TALL_ROWS;
+  const tall = mapped ? definition.buses.length > FEW_BUSES : arrangement.rows > TALL_ROWS;
   const tools = html`
     <${Finder} elements=${elements} onFind=${select} />
     ${positions.geographic && !large && html`<button onClick=${() => showSchematic(!schematic)}>${schematic ? "Map" : "Schematic"}</button>`}

@@ -1,13 +1,13 @@
 // What has happened, and who has seen it.
 
 import { useState } from "preact/hooks";
-import { clock, day, duration, figures, labelled, lineName, moment, plural, sentence, someOf, words } from "./format.js";
+import { clock, day, duration, figures, labelled, lineName, lineTitle, moment, plural, sentence, someOf, words } from "./format.js";
 import { Blank, Icon, Panel, html } from "./parts.js";
 
 const KINDS = {
-  line_opened: { tone: "bad", icon: "open", title: (event) => `Line ${lineName(event)} opened` },
-  line_closed: { tone: "busy", icon: "closed", title: (event) => `Line ${lineName(event)} closed` },
-  line_changed: { tone: "warn", icon: "warn", title: (event) => `Line ${lineName(event)} changed its impedance` },
+  line_opened: { tone: "bad", icon: "open", title: (event) => `${lineTitle(event)} opened` },
+  line_closed: { tone: "busy", icon: "closed", title: (event) => `${lineTitle(event)} closed` },
+  line_changed: { tone: "warn", icon: "warn", title: (event) => `${lineTitle(event)} changed its impedance` },
   tap_changed: {
     tone: "idle",
     icon: "tap",

@@ -60,9 +60,12 @@ export const someOf = (names) =>
 export function lineName({ from, to, element, ownId, name }) {
   if (from === to) return isolated(element);
   const ends = `${isolated(from)} – ${isolated(to)}`;
-  if (ownId != null) return `${labelled(ownId, name)} (${ends})`;
+  if (ownId != null && ownId !== `${from}-${to}`) return `${labelled(ownId, name)} (${ends})`;
   return name ? `${ends} “${isolated(name)}”` : ends;
 }
+
+/** With its kind in front, as in "Switch sw7 (151 – 300)". */
+export const lineTitle = (line) => `${words(line.lineKind ?? "line")} ${lineName(line)}`;
 
 export const equipmentKey = (id) => JSON.stringify(["capacitor", id]);
 

@@ -54,7 +54,7 @@ function Record({ line }) {
   const verdict = outside_tolerance
     ? html`<${Badge} tone="warn">Out of tolerance<//>`
     : html`<small>${significant ? "differs" : "agrees"}</small>`;
-  return html`${verdict} ${percent(deviation(line))}`;
+  return html`<div>${percent(deviation(line))}</div>${verdict}`;
 }
 
 function Section({ section, unit, selected, select }) {

@@ -91,7 +91,7 @@ export function Schematic(props) {
       .map(([line, key]) => {
         const within = (set) => set.has(line.from) && set.has(line.to);
         const marks = [alarmed.has(key) && "alarmed", within(dead) && "dead"];
-        if (key === selected?.key || within(alongSelected)) marks.push("selected");
+        marks.push(key === selected?.key && "selected", within(alongSelected) && "along");
         const marked = line.state === "open" || (!within(dead) && (marksAll || line.kind === "switch" || line.state === "unknown"));
         const shape = { line, marked, marks: marks.filter(Boolean).join(" "), route: routes.get(key) };
         return html`<${Line} key=${key} ...${shape} onClick=${() => select(key === selected?.key ? null : key)} />`;
