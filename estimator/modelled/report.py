@@ -79,7 +79,9 @@ class Report:
         measured = [line for index, line in lines.items() if self._is_measured(index) and line.state == "closed"]
         vague = [f'"{line.id}"' for line in measured if not line.determined]
         vague += [f'"{run.buses[0]}"–"{run.buses[-1]}"' for run in series if not run.determined]
-        dead = dead_buses(circuit, ~self.learnt.response.reduction.energised | stream.blackout)
+        # Published models leave nodes dangling beyond their open switches, and those are no outage.
+        supplied = circuit.energised(circuit.recorded)
+        dead = dead_buses(circuit, supplied & (~self.learnt.response.reduction.energised | stream.blackout))
         problems = list(self._doubts(lines.values()) if self._consistent else misfit_problems(self.learnt, self.point))
         unsettled = bool(problems) or 2 * len(vague) > len(measured) + len(series)
         status: Status = "inconsistent" if not self._consistent else "learning" if unsettled else "settled"

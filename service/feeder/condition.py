@@ -8,6 +8,9 @@ from service.feeder.replies import Reply
 
 # These are part of a feeder's day, or end a trouble. Every other kind is an alarm, and waits to be acknowledged.
 ROUTINE_KINDS = frozenset({"tap_changed", "capacitor_switched", "meter_back"})
+# These say what is yet to be learnt, or what the list shows in other words. A feeder may have them for ever.
+_LIMITS = ("no_samples", "too_few_samples", "too_few_meters", "too_little_excitation", "impedance_undetermined")
+_NO_WARNING = frozenset({*_LIMITS, "no_current", "change_suspected", "dead_section"})
 
 
 def is_alarm(event: Mapping[str, Any]) -> bool:
@@ -32,6 +35,7 @@ def summarise(definition: FeederDefinition, topology: Reply) -> Reply:
         "status": topology["status"],
         "expected_error": topology["expected_error"],
         "problems": len(problems),
+        "warnings": sum(problem["meter"] is None and problem["code"] not in _NO_WARNING for problem in problems),
         "dead_buses": len(topology["dead_buses"]),
         "faulty_meters": len(faulty - {None}),
         "silent_meters": len(silent - {None}),

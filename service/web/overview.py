@@ -9,11 +9,11 @@ from service.store.feeders import View
 from service.store.journal import STANDING_FIELDS, Journal, Standing
 
 SUMMARY_FIELDS = ("summary", "clock", "nodes", "arrived", "paused", "accepted_samples", "consumed_samples")
-OVERVIEW_FIELDS = (*SUMMARY_FIELDS, *STANDING_FIELDS)
+OVERVIEW_FIELDS = (*SUMMARY_FIELDS, *STANDING_FIELDS, "published")
 
 # Until a feeder publishes, and in what the first release published.
 _UNPUBLISHED: dict[str, Any] = {"name": None, "status": "learning", "expected_error": None, "problems": 0}
-_UNPUBLISHED |= {"dead_buses": 0, "faulty_meters": 0, "silent_meters": 0}
+_UNPUBLISHED |= {"warnings": 0, "dead_buses": 0, "faulty_meters": 0, "silent_meters": 0}
 _STALE_AFTER = DesignDefinition().stale_after
 
 
@@ -47,8 +47,10 @@ async def overview(feeder_id: str, view: View | ServiceError, journal: Journal) 
         except ServiceError as error:
             view = error
     pending = {"unacknowledged": len(standing.alarms), "open_lines": _abnormally_open(open_now, standing)}
-    revision = None if isinstance(view, ServiceError) else (view.meta["revision"] or b"").decode()
-    return summary(feeder_id, view) | pending | {"revision": revision}
+    marks: dict[str, str | None] = dict.fromkeys(("revision", "published"))
+    if not isinstance(view, ServiceError):
+        marks = {name: (view.meta[name] or b"").decode() for name in marks}
+    return summary(feeder_id, view) | pending | marks
 
 
 def _abnormally_open(open_now: Mapping[str, str | None] | None, standing: Standing) -> list[str]:

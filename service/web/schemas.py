@@ -49,6 +49,8 @@ _NORTH = {
     "failure": None,
     "name": "North Road",
     "revision": "5f1c09a7be3d2468",
+    "published": "1767225600000412",
+    "warnings": 0,
     "silent": False,
     "unacknowledged": 1,
     "open_lines": ["school-solar"],
@@ -99,6 +101,8 @@ class FeederSummary(BaseModel):
     failure: str | None = Field(description="Why the status is `failed`.")
     name: str | None
     revision: str | None = Field(description="It changes whenever the definition does.")
+    published: str | None = Field(description="It changes whenever the results do.")
+    warnings: int = Field(description="Its problems that blame no meter, and that more samples would not mend.")
     silent: bool = Field(description="Samples have stopped for longer than `design.stale_after`.")
     unacknowledged: int = Field(description="How many alarms nobody has acknowledged.")
     open_lines: list[str] = Field(description="Open lines that are closed on record, or that were seen to open.")

@@ -22,6 +22,13 @@ def rows(samples):
     return np.column_stack([samples.t, np.hstack([samples.v, samples.i]).view(float)]).astype("<f8").tobytes()
 
 
+def circuit_rows(simulation, count):
+    """Of a `CircuitSimulation`, in its definition's units."""
+    readings = simulation.run(count)
+    values = np.ascontiguousarray(np.hstack([readings.v, readings.i]) * simulation.bases)
+    return np.column_stack([readings.t, values.view(float)]).tobytes()
+
+
 def as_json(samples):
     def phasors(values):
         return {"re": values.real.tolist(), "im": values.imag.tolist()}

@@ -82,7 +82,13 @@ def diagram(subject: Subject) -> Markup:
     drawn = [tag("path", class_=f"line {style}", d="".join(paths)) for style, paths in sorted(strokes.items())]
     drawn += [_symbol(mark.style, mark.at) for mark in sorted(marks, key=lambda mark: -mark.rank) if mark.style]
     picture = tag(
-        "svg", drawn, _labels(marks, height), viewBox=f"0 0 {WIDTH} {height:.0f}", role="img", aria_label="The feeder"
+        "svg",
+        drawn,
+        _labels(marks, height),
+        viewBox=f"0 0 {WIDTH} {height:.0f}",
+        role="img",
+        aria_label="The feeder",
+        class_="dense" if len(buses) > MOST_NAMED_BUSES else None,
     )
     used = {mark.style for mark in marks} | {f"line {style}" for style in strokes}
     return tag("figure", picture, tag("figcaption", (_key(style) for style in _LEGEND if style in used)))
@@ -138,7 +144,8 @@ def _bus_marks(subject: Subject, places: dict[str, Point]) -> Iterator[_Mark]:
         if own:
             faulty = any(meter["problems"] for meter in own)
             ids = [meter["id"] for meter in own if listed and meter["id"] != bus.id]
-            yield _Mark("meter" + " faulty" * faulty, at, bus.id + f" ({', '.join(ids)})" * bool(ids), 2 - faulty)
+            label = ", ".join(ids) if len(buses) > MOST_NAMED_BUSES else bus.id + f" ({', '.join(ids)})" * bool(ids)
+            yield _Mark("meter" + " faulty" * faulty, at, label or bus.id, 2 - faulty)
         elif len(buses) <= MOST_NAMED_BUSES:
             yield _Mark("bus", at, bus.id, 5)
     for each in subject.equipment:
@@ -155,7 +162,7 @@ def _line_marks(line: Entry, at: Point, taps: dict[str, int], *, many: bool) -> 
     elif line.get("id") in taps:
         yield _Mark("regulator", at, f"{name} {taps[line['id']]:+d}", 3)
     elif kind == "switch":
-        yield _Mark(f"switch {line['state']}", at, name, 4)
+        yield _Mark(f"switch {line['state']}", at, "" if many else name, 4)
     elif kind != "line" and not many:
         yield _Mark("transformer", at, name, 4)
     elif many and is_accused(line):

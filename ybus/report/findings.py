@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from service.feeder.parsing import moment
-from ybus.display import counted, percent
+from ybus.display import counted, has_own_id, labelled, percent
 from ybus.report.subject import Entry, Subject, is_accused, is_measured, name_of
 
 _NAMED = 6
@@ -40,7 +40,9 @@ def verdict(subject: Subject) -> str:
         "inconsistent": "The samples contradict the model. Trust no value here until the cause is mended.",
     }[topology["status"]]
     if topology["expected_error"] is not None:
-        words += f" The expected error of the admittance matrix is {percent(topology['expected_error'])}."
+        words += f" The expected error of the admittance matrix is {percent(topology['expected_error'])}"
+        unmeasured = any(line["state"] == "closed" and not line["determined"] for line in subject.lines)
+        words += ", which counts the tolerance of every record that was not measured." if unmeasured else "."
     return words
 
 
@@ -70,6 +72,14 @@ def _kind(entry: Entry) -> str:
 
 def _some_of(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")
+
+
+def _briefly(line: Entry) -> str:
+    return (
+        labelled(line["id"], line.get("name"))
+        if has_own_id(line.get("id"), line["from"], line["to"])
+        else name_of(line)
+    )
 
 
 def _wrong_records(subject: Subject) -> list[str]:
@@ -140,23 +150,25 @@ def _faulty_meters(subject: Subject) -> Iterator[str]:
 
 def _undetermined(subject: Subject) -> Iterator[str]:
     problems = [each for each in subject.topology["problems"] if not each.get("meter")]
-    yield from (sentence(each["detail"]) for each in problems)
+    # An outage is among the wrong states.
+    outage = "dead_section" if subject.topology.get("dead_buses") else None
+    yield from (sentence(each["detail"]) for each in problems if each["code"] != outage)
     vague = [line for line in subject.lines if line["state"] == "closed" and not line["determined"]]
     vague = [line for line in vague if line.get("kind") != "switch"]
-    if summed := [name_of(line) for line in vague if line.get("id") in subject.in_sections]:
+    if summed := [_briefly(line) for line in vague if line.get("id") in subject.in_sections]:
         yield (
             f"{counted(len(summed), 'line is', 'lines are')} seen only as part of a section's sum: {_some_of(summed)}. "
             "A voltage meter within a section would divide it."
         )
     explained = any(each["code"] == "impedance_undetermined" for each in problems)
-    if not explained and (unseen := [name_of(line) for line in vague if line.get("id") not in subject.in_sections]):
+    if not explained and (unseen := [_briefly(line) for line in vague if line.get("id") not in subject.in_sections]):
         yield (
             f"The impedance of {counted(len(unseen), 'line')} was not measured, and any record stands unchecked: "
             f"{_some_of(unseen)}. A meter beyond a line would measure it, and {_MORE_METERS}."
         )
     if sections := [name_of(section) for section in subject.sections if not is_measured(section)]:
         yield f"{counted(len(sections), 'section')} could not be measured: {_some_of(sections)}. {_EXCITATION}."
-    if assumed := [name_of(line) for line in subject.lines if line.get("assumed") and line.get("kind") == "switch"]:
+    if assumed := [_briefly(line) for line in subject.lines if line.get("assumed") and line.get("kind") == "switch"]:
         yield (
             f"The state of {counted(len(assumed), 'switch', 'switches')} is taken from the records, unproved: "
             f"{_some_of(assumed)}. A meter on a switch, or beyond it, would prove its state."

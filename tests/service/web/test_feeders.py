@@ -65,11 +65,11 @@ def test_the_list_sums_a_feeder_up(feeder):
     feeder.send(300)
     topology, summary = feeder.read("topology"), feeder.summary()
     assert 0 <= summary.pop("age") < 90
-    assert summary.pop("revision")
+    assert all([summary.pop("revision"), summary.pop("published")])
     assert summary == {
         **{field: topology[field] for field in ("status", "samples", "t", "expected_error")},
         **{"id": feeder.name, "nodes": 6, "problems": len(topology["problems"])},
-        **{"backlog": 0, "paused": False, "failure": None, "name": None, "silent": False},
+        **{"backlog": 0, "paused": False, "failure": None, "name": None, "silent": False, "warnings": 0},
         **{"unacknowledged": 0, "open_lines": [], "dead_buses": 0, "faulty_meters": 0, "silent_meters": 0},
     }
 

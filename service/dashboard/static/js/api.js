@@ -54,23 +54,30 @@ export const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1
  */
 export function usePolled(path, every, { nudge, seconds } = {}) {
   const [state, setState] = useState({});
-  const interval = useRef();
-  interval.current = every;
+  const loop = useRef({}).current;
+  loop.every = every;
+  // A read that is under way may finish first, or frequent nudges would starve a slow one.
+  useEffect(() => {
+    loop.nudged = true;
+    loop.wake?.();
+  }, [nudge]);
   useEffect(() => {
     const stop = new AbortController();
     (async () => {
       while (path && !stop.signal.aborted) {
+        loop.nudged = false;
         const outcome = await read(path, { signal: stop.signal, seconds }).then(
           (data) => ({ data, error: undefined, at: Date.now() }),
           (error) => ({ error }),
         );
-        if (!stop.signal.aborted) setState((before) => ({ ...before, ...outcome }));
-        const retry = [401, 403].includes(outcome.error?.status) ? REFUSED_SECONDS : Math.min(RETRY_SECONDS, interval.current);
-        await pause(outcome.error ? retry : interval.current);
+        if (stop.signal.aborted) return;
+        setState((before) => ({ ...before, ...outcome }));
+        const retry = [401, 403].includes(outcome.error?.status) ? REFUSED_SECONDS : Math.min(RETRY_SECONDS, loop.every);
+        if (!loop.nudged) await Promise.race([pause(outcome.error ? retry : loop.every), new Promise((wake) => (loop.wake = wake))]);
       }
     })();
     return () => stop.abort();
-  }, [path, nudge]);
+  }, [path]);
   return state;
 }
 

@@ -5,8 +5,7 @@ import { Badge, Icon, Status, html } from "./parts.js";
 
 /** From the feeder's entry in the list, worst first. The lower its `rank`, the worse. */
 export function troubles(feeder) {
-  const { status, dead_buses, open_lines, unacknowledged, faulty_meters, silent_meters, problems } = feeder;
-  const blamed = dead_buses + faulty_meters + silent_meters;
+  const { status, dead_buses, open_lines, unacknowledged, faulty_meters, silent_meters, warnings } = feeder;
   return [
     [status === "failed", "bad", "Failed", "Failed"],
     [dead_buses, "bad", `${plural(dead_buses, "bus", "buses")} without supply`, "Outage"],
@@ -16,7 +15,7 @@ export function troubles(feeder) {
     [faulty_meters, "warn", plural(faulty_meters, "faulty meter")],
     [silent_meters, "warn", plural(silent_meters, "silent meter")],
     [status === "inconsistent", "warn", "Readings do not fit"],
-    [problems && !blamed && status === "settled", "warn", plural(problems, "problem")],
+    [warnings, "warn", plural(warnings, "problem")],
   ]
     .map(([present, tone, text, headline, icon = tone], rank) => present && { rank, tone, text, headline, icon })
     .filter(Boolean);

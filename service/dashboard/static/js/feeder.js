@@ -32,8 +32,8 @@ const ENTRIES_A_SECOND = 5000;
 const METERS_A_SECOND = 20;
 // Past this, Ŷ is sparse, and only the lines that say more than the definition does are read.
 const MOST_DENSE_NODES = 500;
-// The definition is read again whenever its revision changes.
-const DEFINITION_SECONDS = 3600;
+// What is costly to read is read when the list of feeders says that it has changed, and hardly ever besides.
+const SELDOM_SECONDS = 3600;
 
 /** An event can be known before the topology that follows from it is published, and is shown at once. */
 function withSwitching(lines, t, events) {
@@ -59,9 +59,13 @@ export function Feeder({ summary, lost }) {
   const reported = useEvents(id, handled);
   const nudge = `${summary.revision}/${reported.at(-1)?.id}`;
   const use = (route, every) => usePolled(route && feederPath(id, route), every, { nudge });
-  const { data: definition } = usePolled(feederPath(id), DEFINITION_SECONDS, { nudge: summary.revision, seconds: 60 });
+  const { data: definition } = usePolled(feederPath(id), SELDOM_SECONDS, { nudge: summary.revision, seconds: 60 });
   const { data: listed } = usePolled(feederPath(id, "/events?unacknowledged=true"), 60, { nudge: handled });
-  const { data: topology, error } = use(large ? "/topology?notable=true" : "/topology", large ? 2 : 0.5);
+  const { data: topology, error } = usePolled(
+    feederPath(id, large ? "/topology?notable=true" : "/topology"),
+    large ? SELDOM_SECONDS : 0.5,
+    large ? { nudge: summary.published, seconds: 60 } : { nudge },
+  );
   const { data: counters } = use("/counters", 1);
   const { data: meters } = use("/meters", Math.max(2, (definition?.meters?.length ?? summary.nodes) / METERS_A_SECOND));
   const { data: setpoints } = use("/setpoints?observe=true", 1);
@@ -161,7 +165,7 @@ export function Feeder({ summary, lost }) {
         <${Events} events=${events} definition=${definition} />
         <${Problems} topology=${topology} />
       </div>
-      <${History} ...${shared} offered=${offered} nudge="${nudge}/${Math.floor(4 * Math.log2(topology.samples))}" />
+      <${History} ...${shared} offered=${offered} nudge="${nudge}/${topology.t}" />
       ${equipment.length > 0 && html`<${Equipment} equipment=${equipment} selected=${selected} select=${select} />`}
       <${Trend}
         points=${history?.points}

@@ -6,7 +6,7 @@ import { figures, moment, withDeviation, words } from "./format.js";
 import { Badge, Blank, Panel, html, useSize } from "./parts.js";
 import { chartBasics } from "./trend.js";
 
-const EVERY_SECONDS = 10;
+const EVERY_SECONDS = 600;
 const STATES_SHOWN = 4;
 const PHASE_COLOURS = ["accent", "busy", "warn"];
 // The first estimates are so rough that they would flatten the rest. The scale is set by those within this of the best.
@@ -86,7 +86,7 @@ function reading({ times, values, spreads, unit, phases }, cursor) {
 
 function Course({ id, element, definition, topology, nudge }) {
   const path = feederPath(id, `/history/elements?element=${encodeURIComponent(element.id)}`);
-  const { data, error } = usePolled(path, EVERY_SECONDS, { nudge });
+  const { data, error } = usePolled(path, EVERY_SECONDS, { nudge, seconds: 60 });
   const [quantity, choose] = useState(null);
   const [cursor, setCursor] = useState(null);
   const history = data?.elements[0] ?? {};

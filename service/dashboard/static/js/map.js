@@ -32,6 +32,7 @@ const LATERALS_ZOOM = 3;
 const FEW_BUSES = 140;
 // Symbols at one place stand side by side at this pitch. A click reaches a line from as far away.
 const PITCH = 19;
+const OVERVIEW_SCALE = 0.7;
 const LONGEST_LABEL = 24;
 const WHOLE = { x: 0.5, y: 0.5, zoom: 1 };
 
@@ -160,8 +161,10 @@ export function FeederMap(props) {
 
   const near = laterals ? definition.buses.filter(({ id }) => inView(at(id))) : [];
   const detailed = near.length <= FEW_BUSES ? near : [];
-  const marks = spread([...symbols(props, meters, at, detailed.length > 0)].filter(inView));
-  const dots = detailed.map(({ id }) => ({ ...at(id), id, text: id, style: "name", reach: 5 }));
+  const windings = detailed.length > 0 && (!large || detailed.length <= FEW_BUSES / 4);
+  const scale = laterals ? 1 : OVERVIEW_SCALE;
+  const marks = spread([...symbols(props, meters, at, windings)].filter(inView), scale);
+  const dots = detailed.map(({ id }) => ({ ...at(id), id, text: id, style: "name", reach: 5, close: large }));
   const dead = new Set(topology.dead_buses);
   const focus = selected && selected.kind !== "section" && (marks.find(({ key }) => key === selected.key) ?? middle(selected.buses.map(at)));
   const wishes = [
@@ -169,11 +172,11 @@ export function FeederMap(props) {
     ...marks
       .filter(({ text, key, quiet }) => text && (!quiet || laterals || key === selected?.key))
       .map((mark) => (mark === focus ? { ...mark, rank: -1, reach: 18, style: "chosen" } : mark))
-      .map((mark) => (mark.hangs ? { ...mark, y: mark.y + 13 } : mark))
+      .map((mark) => ({ reach: 11 * scale, ...mark, y: mark.y + mark.drop }))
       .sort((a, b) => a.rank - b.rank),
     ...dots.filter(({ id }) => busKey(id) !== selected?.key),
   ].map((wish) => ({ ...wish, text: wish.text.length > LONGEST_LABEL ? `…${wish.text.slice(1 - LONGEST_LABEL)}` : wish.text }));
-  const taken = marks.map(({ x, y, hangs }) => around({ x, y: y + (hangs ? 13 : 0) }, 9));
+  const taken = marks.map(({ x, y, drop }) => around({ x, y: y + drop }, 9 * scale));
 
   const gestures = useGestures(move, (point, key) => {
     const reach = (line) => distanceTo(point, at(line.from), at(line.to));
@@ -192,15 +195,16 @@ export function FeederMap(props) {
         ...${{ ...gestures, onKeyDown: null }}
       >
         ${paths}
+        <path class="leader" d=${marks.map(({ x, y, home }) => `M${x} ${y}L${home.x} ${home.y}`).join("")} />
         ${dots.map(({ id, x, y }) => html`<circle class="dot ${dead.has(id) ? "dead" : ""}" data-key=${busKey(id)} data-bus=${id} cx=${x} cy=${y} r="3" />`)}
         ${marks.map(
           ({ key, id, x, y, classes, title, symbol }) =>
-            html`<g class="place ${classes}" data-key=${key} data-id=${id} transform="translate(${x} ${y})">
+            html`<g class="place ${classes}" data-key=${key} data-id=${id} transform="translate(${x} ${y}) scale(${scale})">
               <title>${title}</title>
               ${alarmed.has(key) && html`<circle class="halo" r="17" />`} ${symbol}
             </g>`,
         )}
-        ${focus && html`<circle class="focus" cx=${focus.x} cy=${focus.y + (focus.hangs ? 13 : 0)} r="16" />`}
+        ${focus && html`<circle class="focus" cx=${focus.x} cy=${focus.y + (focus.drop ?? 0)} r="16" />`}
         <${Labels} labels=${placeLabels(wishes, taken, size)} />
       </svg>
       <div class="controls">
@@ -217,17 +221,17 @@ export function FeederMap(props) {
 const middle = (points) => ({ x: (points[0].x + points.at(-1).x) / 2, y: (points[0].y + points.at(-1).y) / 2 });
 
 /** Every symbol with its place and label. A lower `rank` is labelled first, and a `quiet` one only from near by. */
-function* symbols(props, meters, at, detailed) {
+function* symbols(props, meters, at, windings) {
   const { definition, topology, lines, alarmed } = props;
   const equipment = new Map(topology.equipment?.map((each) => [each.id, each]));
   for (const { id, kind } of definition.buses) {
     const symbol = kind === "slack" ? html`<${Source} x=${0} />` : kind === "der" && html`<${Der} x=${0} y=${0} />`;
-    if (symbol) yield { ...at(id), key: busKey(id), id, classes: `kind-${kind}`, title: id, symbol };
+    if (symbol) yield { ...at(id), key: busKey(id), id, classes: `kind-${kind}`, title: id, rank: 0, symbol };
   }
   for (const line of lines) {
     const { key, id, kind, state, name } = line;
     const [ringed, tap] = [alarmed.has(key), equipment.get(id)];
-    if (!(ringed || tap || kind === "switch" || state === "open" || (detailed && line.transformer))) continue;
+    if (!(ringed || tap || kind === "switch" || state === "open" || (windings && line.transformer))) continue;
     const label = name ?? (line.ownId == null ? "" : shortId(id));
     const classes = `line kind-${kind} ${state} ${ringed ? "alarmed" : ""}`;
     const common = { ...middle([at(line.from), at(line.to)]), key, id, classes, title: `${lineName(line)}: ${tap ? `tap ${tapText(tap)}` : state}` };
@@ -250,15 +254,20 @@ function* symbols(props, meters, at, detailed) {
   }
 }
 
-/** Moves a symbol that would cover an earlier one to the nearest free place, as the three of a bank of regulators. */
-function spread(marks) {
+/**
+ * Moves a symbol that would cover an earlier one to the nearest free place, as the three of a bank of regulators.
+ * A leader joins it to its `home`. A capacitor's middle is a `drop` below its place.
+ */
+function spread(marks, scale) {
+  const pitch = scale * PITCH;
   const rings = [0, 1, 2].flatMap((ring) =>
-    ring ? [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [-1, -1], [1, 1], [-1, 1]].map(([x, y]) => [ring * PITCH * x, ring * PITCH * y]) : [[0, 0]],
+    ring ? [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [-1, -1], [1, 1], [-1, 1]].map(([x, y]) => [ring * pitch * x, ring * pitch * y]) : [[0, 0]],
   );
   const placed = [];
-  const centre = ({ y, hangs }) => y + (hangs ? 13 : 0);
-  const clear = (mark) => placed.every((other) => Math.max(Math.abs(other.x - mark.x), Math.abs(centre(other) - centre(mark))) >= PITCH - 6);
-  for (const mark of marks) {
+  const centre = ({ y, drop }) => y + drop;
+  const clear = (mark) => placed.every((other) => Math.max(Math.abs(other.x - mark.x), Math.abs(centre(other) - centre(mark))) >= 0.8 * pitch);
+  for (const given of marks.toSorted((a, b) => (a.rank ?? 9) - (b.rank ?? 9))) {
+    const mark = { ...given, home: given, drop: given.hangs ? 13 * scale : 0 };
     const moved = marks.length > 4 * FEW_BUSES ? [] : rings.map(([dx, dy]) => ({ ...mark, x: mark.x + dx, y: mark.y + dy }));
     placed.push(moved.find(clear) ?? mark);
   }
