@@ -92,7 +92,7 @@ class Webhook:
                     if served.get(name) != (mark := (view.meta["revision"], view.number("last_event"))):
                         served[name] = mark
                         self._couriers[name] = asyncio.create_task(self._deliver(name))
-            await asyncio.sleep(max(SHORTEST_SWEEP, (time.thread_time() - began) / SWEEP_SHARE))
+            await asyncio.sleep(min(max(SHORTEST_SWEEP, (time.thread_time() - began) / SWEEP_SHARE), LONGEST_PAUSE))
 
     async def _deliver(self, feeder_id: str) -> None:
         """Return once the receiver has all of the feeder's events, or the feeder is gone."""
