@@ -1,8 +1,9 @@
-"""Mixed faults at random moments under load: `python -m benchmarks.faults [FAULTS [SEED]]`.
+"""Mixed faults at random moments under load: `python -m benchmarks.faults [FAULTS [SEED [SITE ...]]]`.
 
 Feeders stream to several real services at once, with Redis run in each of the ways that it can be, and switch a line
 every 1,000 samples. Afterwards the same samples and edits go to new feeders with nothing going wrong, and counts,
-estimates and events are compared. Exits with 1 if any differ.
+estimates and events are compared. Exits with 1 if any differ. On a busy machine, set TEST_PATIENCE to the seconds
+that any one step may take.
 """
 
 import sys
@@ -46,16 +47,18 @@ def run(number: int, total: int, seed: int) -> tuple[Counter[str], list]:
             return Counter(), []
 
 
-def main(total: int = FAULTS, seed: int = SEED) -> bool:
-    with ProcessPoolExecutor(len(SITES)) as pool:
-        runs = [job.result() for job in [pool.submit(run, number, total, seed) for number in range(len(SITES))]]
+def main(total: int = FAULTS, seed: int = SEED, *chosen: int) -> bool:
+    numbers = chosen or range(len(SITES))
+    with ProcessPoolExecutor(len(numbers)) as pool:
+        runs = [job.result() for job in [pool.submit(run, number, total, seed) for number in numbers]]
     faults = sum((faults for faults, _ in runs), Counter())
     print(f"| {faults.total():,} faults | |\n|---|---|")
     for fault in sorted(faults):
         print(f"| {fault} | {faults[fault]} |")
     print("\n| Site | Acknowledged | Lost | Doubled | Resent | Events | The same | Gap between the estimates |")
     print("|---|---|---|---|---|---|---|---|")
-    for (kind, _), (_, outcomes) in zip(SITES, runs, strict=True):
+    for number, (_, outcomes) in zip(numbers, runs, strict=True):
+        kind = SITES[number][0]
         if not outcomes:
             print(f"| {kind.__name__} | DID NOT FINISH |")
         for o in outcomes:

@@ -107,6 +107,13 @@ class Batch:
         return cls(t, layout.astype(np.intp), split, values)
 
 
+def uniform_entry(t: RealArray, parts: RealArray, layout: bytes) -> bytes:
+    """What `to_entry` gives for items of one `layout`, which is packed already. A row of `parts` is re, im, re, im…"""
+    header, size = _HEADER.pack(_VERSION, len(t), 1, parts.size // 2), struct.pack("<H", len(layout) // 2)
+    values, times = (array.astype("<f8", copy=False).tobytes() for array in (parts, t))
+    return b"".join([header, values, times, bytes(4 * len(t)), size, layout])
+
+
 def merged(entries: Sequence[bytes]) -> bytes:
     """One entry with the items of all of these, in order. They are cut as bytes, which is faster than as arrays."""
     if len(entries) == 1:

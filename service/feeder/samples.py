@@ -17,6 +17,7 @@ from service.feeder.definition import FeederDefinition
 from service.feeder.entries import Batch
 from service.feeder.layouts import Framing, Scope, Unusable
 from service.feeder.parsing import check_nesting, check_size, parse_quickly, quoted
+from service.feeder.rows import known_format, remember_format
 from service.feeder.screening import Rejection, rejection, rejections, screen
 from service.limits import MAX_BATCH_SAMPLES, MAX_BODY_BYTES
 
@@ -56,6 +57,9 @@ def decode_rows(body: bytes, definition: FeederDefinition, now: float, framing: 
     """Rows of little-endian float64: t, then v, then i. `now` is the server's clock."""
     check_size(body, MAX_BODY_BYTES, "a batch of samples")
     channels = definition.channels
+    if (known := known_format(channels, framing)) and (plain := known.entry(body, now)):
+        entry, t = plain
+        return Decoded(entry, len(t), [], t)
     scope = framing.scope(channels)
     voltages = len(scope.voltages) if framing.voltages is None else framing.voltages
     currents = len(scope.currents) if framing.currents is None else framing.currents
@@ -72,6 +76,7 @@ def decode_rows(body: bytes, definition: FeederDefinition, now: float, framing: 
         columns = scope.layout(voltages, currents)
     except Unusable as fault:
         return Decoded(b"", 0, [rejection(index, *fault.args) for index in range(min(len(rows), 1))])
+    remember_format(channels, framing, columns)
     batch, faults = screen(channels.batch(rows[:, 0], rows[:, 1:].view("<c16"), columns), channels, now)
     return _decoded(batch, rejections(faults, range(len(rows))))
 
