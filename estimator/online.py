@@ -149,7 +149,8 @@ class Estimator:
         self.forgetting, self.method = _checked(network, method, forgetting, false_alarm_rate), method
         settings, learner = Settings(method, self.forgetting, false_alarm_rate), self._learner
         if isinstance(learner, LineLearner) and _is_modelled(network, method):
-            self._learner = ModelLearner.succeeding(learner.estimate(), learner.counts(), network, settings)
+            edit = Correspondence(self.network, network)
+            self._learner = ModelLearner.succeeding(learner.estimate(), learner.counts(), edit, settings)
         else:
             learner.reconfigure(network, settings)
         self.network = network

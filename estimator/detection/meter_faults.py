@@ -92,7 +92,9 @@ class MeterFault:
                 assert self.factors is not None
                 device = health.channels.device[faulty][0]
                 offset = np.angle(np.exp(1j * health.clock[device]) * self.factors[faulty][0])
-                mended = bool(health.clock[device]) and abs(offset) < SMALLEST_CLOCK_STEP / 2
+                mended = bool(health.clock[device]) and abs(offset) < max(
+                    SMALLEST_CLOCK_STEP / 2, abs(health.clock[device]) / 50
+                )
                 health.clock[device] = 0 if mended else offset
                 health.clock_steps[device] += 1
             case Symptom.RATIO:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
+from estimator.measurement.dropouts import LONGEST_HOLD, clock_glitches, with_held_readings
 from estimator.measurement.frames import Frames
 from estimator.network.layout import Layout
 
@@ -51,3 +52,17 @@ def in_slack_frame(layout: Layout, frames: Frames) -> Frames:
     reference = preferred[live.argmax(axis=1)]
     phasor = frames.values[np.arange(len(frames)), reference] / layout.nominal_reading[reference]
     return frames.scaled(np.exp(-1j * np.angle(phasor))[:, None])
+
+
+def conditioned(layout: Layout, before: Frames, frames: Frames, interval: float | None) -> tuple[Frames, Frames]:
+    """The samples as they arrived, with their glitches marked as filled, and then as the likelihood takes them.
+
+    With the `interval` between samples of loads that move slowly, readings are held from the samples `before`.
+    """
+    arrived = frames
+    if interval is not None:
+        glitches = clock_glitches(layout, before, arrived, interval)
+        if glitches.any():
+            arrived = replace(arrived, measured=arrived.measured & ~glitches, filled=glitches)
+        frames = with_held_readings(layout, before, arrived.only_measured(), interval, LONGEST_HOLD)
+    return arrived, in_slack_frame(layout, frames)

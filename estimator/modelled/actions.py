@@ -7,8 +7,8 @@ import numpy as np
 from estimator.arrays import BoolArray
 from estimator.detection.announcements import meter_event
 from estimator.detection.classification import Harmless, Unexplained, Wait
-from estimator.detection.meter_faults import MeterFault
-from estimator.measurement.dropouts import LONGEST_DROPOUT, first_gap_scores
+from estimator.detection.meter_faults import STUCK_WITHIN, MeterFault, Symptom
+from estimator.measurement.dropouts import LONGEST_HOLD, first_gap_scores
 from estimator.measurement.frames import Frames
 from estimator.modelled.announcements import changed_elements, impedance_event, operation_events
 from estimator.modelled.classification import (
@@ -22,7 +22,7 @@ from estimator.modelled.classification import (
 )
 from estimator.modelled.feeder import Response
 from estimator.modelled.learnt import Learnt, read_in
-from estimator.modelled.states import fits, likeliest_state
+from estimator.modelled.states import fits, likeliest_state, other_topologies
 from estimator.modelled.stream import Stream
 from estimator.results import Event
 
@@ -68,6 +68,25 @@ def correct_state(stream: Stream, samples: Frames) -> bool:
     return True
 
 
+def refit(stream: Stream) -> None:
+    """Few meters' levels may fit a wrong topology, and the way that they move does not. Then others are tried."""
+    before, baseline = stream.known, stream.baseline
+    stream.adopt(before.refitted(before.fit()), baseline)
+    if stream.known.consistent:
+        return
+    unbent = replace(before.forgetful(), memory=before.memory)
+    for response in other_topologies(unbent.point(baseline, stream.reporting)):
+        rival = replace(
+            unbent, response=response, observed=before.observed | changed_elements(before.response, response)
+        )
+        if (rival := rival.refitted(rival.fit())).consistent:
+            if before.earlier.vector.any():
+                since, now = stream.past[-1][0] if stream.past else float(baseline.t[0]), float(baseline.t[-1])
+                stream.events += operation_events(before.response, response, frozenset(), since, now)
+            stream.adopt(rival.under(rival.response, stream.reporting), baseline)
+            return
+
+
 def give_up_recent(stream: Stream) -> None:
     """After samples on which the arithmetic has failed. They are all that is lost."""
     learnt = stream.known
@@ -78,6 +97,8 @@ def give_up_recent(stream: Stream) -> None:
 
 def take_out(stream: Stream, fault: MeterFault) -> None:
     """Correct or mute the faulty channels from here on. A step that undoes earlier ones is no news."""
+    if fault.symptom is Symptom.STUCK:
+        _withdraw_stuck_samples(stream, fault.faulty)
     layout, frames = stream.feeder.layout, stream.take_quarantined()
     health, mended = fault.recorded(stream.health, stream.baseline, frames.last(stream.mean_length), stream.interval)
     if not mended:
@@ -86,7 +107,7 @@ def take_out(stream: Stream, fault: MeterFault) -> None:
         fault = replace(fault, factors=health.errors / stream.health.errors)
     samples = fault.taken_out(layout, frames[stream.settling :].only_measured().padded())
     stream.outliers += len(frames) - len(samples)
-    stream.health, stream.arrived, stream.baseline = health, samples.last(LONGEST_DROPOUT), samples[:0]
+    stream.health, stream.arrived, stream.baseline = health, samples.only_measured().last(LONGEST_HOLD), samples[:0]
     stream.remember(samples)
     if fault.factors is None:
         report_only(stream, stream.reporting & ~fault.faulty)
@@ -98,6 +119,16 @@ def take_out(stream: Stream, fault: MeterFault) -> None:
         earlier = learnt.earlier.without(np.flatnonzero(fault.faulty))
         stream.adopt(replace(learnt, earlier=earlier).forgetful(), stream.baseline)
     stream.admit(samples)
+
+
+def _withdraw_stuck_samples(stream: Stream, stuck: BoolArray) -> None:
+    """Into the quarantine, from the first in which these channels had the size that they have now."""
+    frames = (stream.window + stream.quarantine).only_measured().padded()
+    magnitude = np.abs(frames.values[:, stuck])
+    moving = np.flatnonzero(~np.isclose(magnitude, magnitude[-1], rtol=10 * STUCK_WITHIN, atol=0).all(axis=1))
+    onset = min(int(moving.max(initial=-1)) + 1, len(stream.window))
+    stream.age -= len(stream.window) - onset
+    stream.window, stream.quarantine = stream.window[:onset], stream.window[onset:] + stream.quarantine
 
 
 def _release(stream: Stream) -> None:
@@ -153,7 +184,7 @@ def _enter(stream: Stream, response: Response, samples: Frames, t: float) -> Non
 
 
 def _restart(stream: Stream, learnt: Learnt, samples: Frames) -> None:
-    stream.learnt, stream.arrived = learnt, samples.last(LONGEST_DROPOUT)
+    stream.learnt, stream.arrived = learnt, samples.only_measured().last(LONGEST_HOLD)
     _rebase(stream, samples.last(stream.mean_length))
     stream.adopt(stream.known, stream.baseline)
 

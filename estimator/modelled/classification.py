@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import BoolArray, ComplexArray
 from estimator.detection.classification import LASTING_SAMPLES, LASTING_SECONDS, Harmless, Unexplained, Wait
 from estimator.detection.line_changes import MARGIN
-from estimator.detection.meter_faults import MeterFault, frozen
+from estimator.detection.meter_faults import MeterFault, Symptom, frozen
 from estimator.measurement.frames import Frames
 from estimator.modelled.jumps import Explanation, Jump
 from estimator.modelled.learnt import read_in
@@ -50,7 +50,9 @@ def classify(stream: Stream) -> Decision:
     before, after = stretches(stream)
     full = len(frames) >= _LONGEST_WAIT
     lasting = full or (len(frames) >= LASTING_SAMPLES and frames.t[-1] - frames.t[0] >= LASTING_SECONDS)
-    if not (stands_out(stream, after, before).any() or (lasting and _evident_faults(stream))):
+    if stuck := stuck_meter(stream, frames):
+        return stuck if lasting else Wait()
+    if not stands_out(stream, after, before).any():
         return Harmless()
     unsteady = unsettled(stream, after, before, after).any()
     if (unsteady and not full) or (not lasting and (stream.patient or _in_a_sag(stream, before, after))):
@@ -84,12 +86,12 @@ def _differences(stream: Stream, samples: Frames, others: Frames) -> ComplexArra
 
 
 def _explained(stream: Stream, before: Frames, after: Frames) -> Decision:
-    learnt = stream.known
+    learnt, before, after = stream.known, _whole_if_any(before), _whole_if_any(after)
     point = learnt.point(before, stream.reporting)
-    jump = Jump(
-        point, after.mean(), point.known & read_in(after), *learnt.noise.of_jump(before.t, after.t, stream.interval)
-    )
-    evident = _evident_faults(stream)
+    known, ragged = point.known & read_in(after), _ragged(before) | _ragged(after)
+    jump = Jump(point, after.mean(), known, ragged, *learnt.noise.of_jump(before.t, after.t, stream.interval))
+    faults = frozen(stream.feeder.layout.channels, before, after)
+    evident = [fault for fault in faults if fault.symptom is Symptom.ZERO]
     if jump.fits(jump.by_a_load) and not evident and not jump.resembles_an_operation():
         return Harmless()
     innocent, meter, impedances = jump.innocent(), jump.by_a_meter(evident), jump.by_an_impedance()
@@ -108,8 +110,21 @@ def _explained(stream: Stream, before: Frames, after: Frames) -> Decision:
     return Unexplained()
 
 
-def _evident_faults(stream: Stream) -> list[MeterFault]:
-    return list(frozen(stream.feeder.layout.channels, stream.baseline, stream.quarantine.last(LASTING_SAMPLES // 2)))
+def _whole_if_any(frames: Frames) -> Frames:
+    """Means over different instants obey no network."""
+    whole = np.asarray(((frames.measured | frames.deenergised) == read_in(frames)).all(axis=1))
+    return frames[whole] if whole.any() else frames
+
+
+def _ragged(frames: Frames) -> BoolArray:
+    return np.asarray(~(frames.measured | frames.deenergised).all(axis=0))
+
+
+def stuck_meter(stream: Stream, frames: Frames) -> MeterFault | None:
+    """One whose last readings all have the same size, while those of the other meters move."""
+    channels, last = stream.feeder.layout.channels, frames.last(LASTING_SAMPLES)
+    stuck = [fault for fault in frozen(channels, stream.screened + frames, last) if fault.symptom is Symptom.STUCK]
+    return stuck[0] if 0 < len(stuck) < len(set(channels.device[read_in(last)])) else None
 
 
 def _in_a_sag(stream: Stream, before: Frames, after: Frames) -> bool:

@@ -14,15 +14,18 @@ from estimator.measurement.noise import BandNoise, step_errors
 from estimator.modelled.feeder import Response, circular_covariance, real_rows
 from estimator.modelled.gaussian import Directions, Gaussian, meter_covariance, on_each
 from estimator.modelled.operating_point import ACROSS_A_LOAD, OperatingPoint
-from estimator.modelled.operations import Matcher, Operation, Templates
+from estimator.modelled.operations import Matcher, Operation, Templates, joint_penalty
 from estimator.modelled.parameters import Block
 from estimator.modelled.search import Hypothesis
 from estimator.network.circuit import is_regulator
 
 # The slack's voltages may do as they like, since nothing is known of the grid above it.
 _SOURCE_STEP, _FRAME_STEP = 0.05, 0.1
+_SOURCE_WANDER = 2e-4
 # One load's step, relative to its size, with the prior odds against it beyond those of picking that load.
-_LOAD_STEP, _LOAD_STEP_PENALTY = 0.5, 2.0
+_LOAD_STEP, _LOAD_STEP_PENALTY = 0.3, 2.0
+# Now and then a step is far larger than that.
+_LARGE_STEP = 2.0
 # All loads may step at once, by these shares of their size, and meters by what sound ones do.
 _STEPS_OF_ALL_LOADS, _UNUSUAL_PENALTY = (0.03, 0.3), 16.0
 _METER_PENALTY, _ERRATIC_PENALTY, _NEW_IMPEDANCE_PENALTY = 24.0, 60.0, 36.0
@@ -65,10 +68,19 @@ class Explanation:
 
 
 class Jump:
-    """From the operating `point` to the mean readings `after` it, in the channels that are `known` at both times."""
+    """From the operating `point` to the mean readings `after` it, in the channels that are `known` at both times.
+
+    The `ragged` ones have lost some of their frames, and so have seen the loads at other instants than the rest.
+    """
 
     def __init__(
-        self, point: OperatingPoint, after: ComplexArray, known: BoolArray, noise: BandNoise, movement: float
+        self,
+        point: OperatingPoint,
+        after: ComplexArray,
+        known: BoolArray,
+        ragged: BoolArray,
+        noise: BandNoise,
+        movement: float,
     ) -> None:
         self.point, self._response, self._known = point, point.response, known
         self._channels, before = point.response.feeder.layout.channels, point.corrected
@@ -84,6 +96,8 @@ class Jump:
         # Loads follow their voltage, by anything from constant power to constant impedance.
         followed = np.full(len(self._response.to_loads), np.median(np.abs(ratios * turn - 1)), complex)
         self._quiet = quiet + self._following(followed) + on_each(_MODEL_ERROR * np.abs(self.jump))
+        moved = movement * self._response.load_covariance.diagonal() + np.repeat(_SOURCE_WANDER * abs(before), 2) ** 2
+        self._quiet += np.diag(np.repeat(ragged, 2) * moved / 4)
         self._rough = Gaussian(self._quiet + on_each(_ROUGH_MODEL_ERROR * np.abs(self.jump)), known)
         self._load_rows = load_step_rows(self._response)
         self._limit = 1.5 * chi_square(2 * int(known.sum()), _FITS)
@@ -100,7 +114,9 @@ class Jump:
         meters = meter_covariance(self._channels, step_errors(self._channels), self.point.corrected)
         loads = (self._following(np.full(len(self._response.to_loads), size, complex)) for size in _STEPS_OF_ALL_LOADS)
         unusual = (self._explained(self.jump, self._quiet + extra, _UNUSUAL_PENALTY) for extra in (meters, *loads))
-        return min(self.by_a_load, *unusual, key=lambda explanation: explanation.score)
+        large = real_rows(_LARGE_STEP * self._response.to_loads)
+        by_a_large_step = self._explained(self.jump, self._quiet, _UNUSUAL_PENALTY, load_steps=2, load_rows=large)
+        return min(self.by_a_load, by_a_large_step, *unusual, key=lambda explanation: explanation.score)
 
     def resembles_an_operation(self) -> bool:
         return bool(self._matcher.resemble(self._rough.whiten_one(self.jump)[None])[0])
@@ -127,7 +143,7 @@ class Jump:
         of_loads = spread.T @ spread + self._following(fed * (solution[nodes] - before) / np.where(fed, before, 1))
         of_model = on_each(np.where(self._channels.is_voltage, of_voltages, of_currents) * np.abs(effect))
         of_model += circular_covariance(of_size * effect[None])
-        penalty = sum(operation.penalty(circuit) for operation in operations)
+        penalty = joint_penalty(circuit, operations)
         explanation = min(
             (
                 self._explained(
@@ -211,7 +227,14 @@ class Jump:
         )
         return np.asarray(alone + 2 * circular_covariance(alike))
 
-    def _explained(self, left: ComplexArray, covariance: RealArray, penalty: float, load_steps: int = 1) -> Explanation:
+    def _explained(
+        self,
+        left: ComplexArray,
+        covariance: RealArray,
+        penalty: float,
+        load_steps: int = 1,
+        load_rows: RealArray | None = None,
+    ) -> Explanation:
         """With a load's step as well, if that makes it likelier."""
         gaussian = Gaussian(covariance, self._known)
         whitened = gaussian.whiten_one(left)
@@ -221,11 +244,12 @@ class Jump:
         step_penalty = _LOAD_STEP_PENALTY + 2 * np.log(max(loads, 1))
         if not load_steps or not loads or cost < step_penalty:
             return alone
-        directions = Directions(gaussian.whiten(self._load_rows))
+        load_rows = self._load_rows if load_rows is None else load_rows
+        directions = Directions(gaussian.whiten(load_rows))
         gain = directions.fitted(directions.projections(whitened[None]))[2][0]
         if gain.max() < step_penalty:
             return alone
-        rows = self._load_rows.reshape(loads, 2, -1)[gain.argmax()]
+        rows = load_rows.reshape(loads, 2, -1)[gain.argmax()]
         return self._explained(left, covariance + rows.T @ rows, penalty + step_penalty, load_steps - 1)
 
     def _meter_faults(self) -> Iterator[tuple[MeterFault, RealArray, float]]:

@@ -13,10 +13,11 @@ from estimator.learner import MOST_DENSE_PARAMETERS, Counts, Settings
 from estimator.modelled import checkpoint
 from estimator.modelled.backfill import absorb_late, gather
 from estimator.modelled.feeder import Feeder
-from estimator.modelled.reconfiguration import carried_over, channel_places, from_estimate
+from estimator.modelled.reconfiguration import carried_over, from_estimate
 from estimator.modelled.report import Report
 from estimator.modelled.stream import Stream
 from estimator.modelled.tracker import track
+from estimator.network.correspondence import Correspondence
 from estimator.network.declaration import Network
 from estimator.results import MOST_DENSE_NODES, Estimate, Event, Information, OperatingPoint
 from estimator.rls.recursion import PRIOR_WEIGHT
@@ -34,12 +35,12 @@ class ModelLearner:
         self._report: Report | None = None
 
     @classmethod
-    def succeeding(cls, estimate: Estimate, counts: Counts, network: Network, settings: Settings) -> "ModelLearner":
+    def succeeding(cls, estimate: Estimate, counts: Counts, edit: Correspondence, settings: Settings) -> "ModelLearner":
         """For a feeder that was learnt as lines, and has now been given a model."""
-        learner = cls(network, settings)
+        learner = cls(edit.new, settings)
         stream = learner._stream
         stream.incomplete, stream.outliers, stream.fingerprints.repeats = counts
-        stream.inherited = from_estimate(estimate, stream.feeder)
+        stream.inherited = from_estimate(estimate, stream.feeder, edit)
         return learner
 
     @property
@@ -114,9 +115,10 @@ class ModelLearner:
         if network == old.feeder.network:
             return
         stream = self._stream = Stream.new(Feeder.of(network), settings.forgetting, settings.false_alarm_rate)
+        edit = Correspondence(old.feeder.network, network)
         learnt = old.inherited if old.learnt is None else old.learnt.folded()
-        stream.inherited = None if learnt is None else carried_over(learnt, stream.feeder)
-        stream.health = old.health.rearranged(network.channels, channel_places(old.feeder.network, network))
+        stream.inherited = None if learnt is None else carried_over(learnt, stream.feeder, edit)
+        stream.health = old.health.rearranged(network.channels, edit.channels)
         stream.fingerprints, stream.outliers = old.fingerprints, old.outliers + len(old.quarantine)
         stream.incomplete = old.incomplete + len(old.window) + len(old.late)
 

@@ -5,12 +5,11 @@ theorem, and one that feeds an island gives back the current that it carried. Th
 operations are worth solving the circuit for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.modelled.feeder import Feeder, Response, real_rows
@@ -21,11 +20,12 @@ from estimator.network.equipment import Capacitor
 
 # Prior odds, as −2 log: against an operation of equipment, and further against a line that is no switch opening.
 OPERATION_PENALTY, _NO_SWITCH_PENALTY, _SINGLE_POLE_PENALTY = 14.0, 16.0, 8.0
+_COMPANION_PENALTY = 7.0
 # Beyond this many elements, a line is taken to open only by its switches.
 _MOST_LINES_WATCHED = 400
 # How far an operation's effect may be from its template, relative to it.
 _AMPLITUDE_TOLERANCE, _FURTHEST_AMPLITUDE = 0.3, 0.6
-_TAP_STEPS_AT_ONCE = 8.0
+TAP_STEPS_AT_ONCE = 8.0
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,12 @@ class Matcher:
     def __init__(self, templates: Templates, gaussian: Gaussian, penalties: RealArray | None = None) -> None:
         self._templates, self._is_tap = templates, templates.is_tap
         circuit = templates.response.feeder.circuit
-        self._spread = np.where(self._is_tap, _TAP_STEPS_AT_ONCE, _AMPLITUDE_TOLERANCE)
+        self._spread = np.where(self._is_tap, TAP_STEPS_AT_ONCE, _AMPLITUDE_TOLERANCE)
         across = _AMPLITUDE_TOLERANCE / self._spread
         self._directions = Directions(gaussian.whiten(real_rows(self._spread[:, None] * templates.effects, across)))
         self._expected = ~self._is_tap / self._spread
         usual = np.array([operation.penalty(circuit) for operation in templates.operations])
+        self._is_expected = usual <= OPERATION_PENALTY
         self._penalties = usual if penalties is None else penalties
         self.visibility: RealArray = self._directions.gram[:, 0, 0] / self._spread**2
         """The χ² by which each operation would stand out."""
@@ -117,9 +118,11 @@ class Matcher:
         size = np.where(self._is_tap, np.abs(amplitude.real), amplitude.real)
         merit = np.where(size > 1 - _FURTHEST_AMPLITUDE, gain - self._penalties, 0)
         circuit, found = self._templates.response.feeder.circuit, []
-        for index in (
-            index for index in np.argsort(-merit, kind="stable")[:most] if merit[index] > max(merit.max() / 20, 0)
-        ):
+        order = np.argsort(-merit, kind="stable")
+        order = order[merit[order] > max(merit.max(initial=0) / 20, 0)]
+        # Lines are many, and must not crowd out the switch that is in series with them.
+        expected = self._is_expected[order]
+        for index in (*order[expected][:most], *order[~expected][: most // 2]):
             operation = self._templates.operations[index]
             if self._is_tap[index]:
                 allowed = positions_of(circuit.elements[operation.element])
@@ -130,6 +133,12 @@ class Matcher:
             else:
                 found.append(operation)
         return found
+
+
+def joint_penalty(circuit: Circuit, operations: Sequence[Operation]) -> float:
+    """Regulators and capacitors answer to the same voltages, so once one has acted, others are likely to."""
+    adjusted = sum(operation.position is not None for operation in operations)
+    return sum(o.penalty(circuit) for o in operations) - (OPERATION_PENALTY - _COMPANION_PENALTY) * max(adjusted - 1, 0)
 
 
 def operable(feeder: Feeder) -> list[int]:
@@ -173,30 +182,16 @@ def _switchings(
             after = operation.applied(circuit, switching)
             energised, rows = circuit.energised(after), circuit.n + conductors
             if np.array_equal(energised, reduction.energised):
-                yield operation, _in_a_loop(response, element, closing, solution)
+                ports, effects = reduction.compensation(element, closing)
+                yield operation, (ports @ solution) @ effects
             elif closing:
                 following = response.under(after).reduction
                 yield operation, following.channel_rows @ following.solve(excitation) - readings
             else:
                 returned = part.turns.conj().T @ solution[rows] * energised[part.nodes]
                 lost = ~energised[channels.node] | (through == circuit.ids[element])
-                yield operation, np.where(lost, -readings, returned @ reduction.response[part.nodes])
-
-
-def _in_a_loop(response: Response, element: int, closing: bool, solution: ComplexArray) -> ComplexArray:
-    """Closing forces the current that leaves the element with its own drop, and opening the emf that stops it."""
-    circuit, reduction = response.feeder.circuit, response.reduction
-    conductors = circuit.conductors(element)
-    rows = circuit.n + conductors[response.switching.conducting[conductors] != closing]
-    whole = circuit.stamp(element, int(response.switching.position[element]))
-    equations = csr_array((whole.value, (whole.row, whole.column)), (circuit.size,) * 2)[rows]
-    if not closing:
-        equations = csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), circuit.size))
-    units = np.zeros((circuit.size, len(rows)), complex)
-    units[rows, np.arange(len(rows))] = 1
-    # An open conductor's forced current flows through nodes that its entries are missing from.
-    drawn = whole[(whole.row < circuit.n) & np.isin(whole.column, rows) & closing]
-    np.subtract.at(units, (drawn.row, np.searchsorted(rows, drawn.column)), drawn.value)
-    unit_solutions = reduction.solve(units)
-    amounts = -np.linalg.lstsq(equations @ unit_solutions, equations @ solution)[0]
-    return np.asarray((reduction.channel_rows + reduction.current_rows(drawn)) @ (unit_solutions @ amounts))
+                # What is given back is no injection, and a meter on one does not read it.
+                effects = reduction.response[part.nodes] - (
+                    channels.is_injection & (channels.node == part.nodes[:, None])
+                )
+                yield operation, np.where(lost, -readings, returned @ effects)

@@ -21,7 +21,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import block_diag as sparse_block_diag
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
 
 from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from estimator.fit.priors import class_deviations
@@ -82,6 +82,8 @@ class Parameters:
         self.stretch_of = {element: block for block in self.stretches for element in block.elements}
         self._not_lateral = np.ones(len(circuit.elements), bool)
         self._not_lateral[circuit.conductor_owner] = np.isin(circuit.conductor_owner, list(backbone.elements))
+        inverses = [np.linalg.inv(block.covariance) for block in self.blocks]
+        self._prior_of_blocks = csr_array(block_diag(np.zeros((0, 0)), *inverses))
         self._index_terms()
         self._index_ports()
         self._index_impedances()
@@ -94,8 +96,8 @@ class Parameters:
 
     def prior_information(self, classes: RealArray) -> RealArray:
         """Over the real and imaginary parts, with the gains of these accuracy classes."""
-        of_gains = np.diag(class_deviations(classes).ravel() ** -2.0)
-        return np.asarray(block_diag(of_gains, *(np.linalg.inv(block.covariance) for block in self.blocks)))
+        of_gains = diags_array(class_deviations(classes).ravel() ** -2.0)
+        return np.asarray(sparse_block_diag([of_gains, self._prior_of_blocks]).toarray())
 
     def entries(self, switching: Switching, values: ComplexArray) -> Entries:
         """The circuit's entries, corrected by these values of the parameters."""

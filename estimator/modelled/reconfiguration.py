@@ -23,16 +23,16 @@ from estimator.network.circuit import (
     recorded_state,
 )
 from estimator.network.components import Line
-from estimator.network.declaration import Network
+from estimator.network.correspondence import Correspondence
 from estimator.network.equipment import Capacitor
 from estimator.results import Estimate
 
 
-def carried_over(old: Learnt, feeder: Feeder) -> Learnt:
+def carried_over(old: Learnt, feeder: Feeder, edit: Correspondence) -> Learnt:
     """`old` must be folded."""
     before = old.response.feeder
-    same = _same_elements(before.circuit, feeder.circuit)
-    substitution, offset, mapped = _substitution(before, feeder, same)
+    same = _same_elements(before.circuit, feeder.circuit, edit)
+    substitution, offset, mapped = _substitution(before, feeder, same, edit.channels)
     lost, sums = np.flatnonzero(~np.repeat(mapped, 2)), old.earlier
     own = np.ix_(lost, lost)
     adapting = Definite(sums.information[own] + before.parameters.prior_information(old.posterior.classes)[own])
@@ -51,17 +51,13 @@ def carried_over(old: Learnt, feeder: Feeder) -> Learnt:
     return replace(learnt, response=response, observed=observed, doubtful=doubtful)
 
 
-def from_estimate(estimate: Estimate, feeder: Feeder) -> Learnt:
+def from_estimate(estimate: Estimate, feeder: Feeder, edit: Correspondence) -> Learnt:
     """From what was learnt of a feeder's lines before it had a model. Each is taken as a measurement of its own."""
     circuit, sums, switching = feeder.circuit, NormalSums.none(feeder), feeder.circuit.recorded
     impedances, observed = Impedances(feeder, np.zeros(feeder.parameters.count, complex)), set()
     for line in estimate.lines:
-        element = circuit.index.get(line.id)
-        if (
-            element is None
-            or not isinstance(circuit.elements[element], Line)
-            or phases_of(circuit, element) != line.phases
-        ):
+        element = circuit.index.get(edit.lines.get(line.id, ""))
+        if element is None or phases_of(circuit, element) != line.phases:
             continue
         if line.state != "unknown" and not line.assumed:
             switching = circuit.switched(switching, element, line.state == "closed")
@@ -75,60 +71,22 @@ def from_estimate(estimate: Estimate, feeder: Feeder) -> Learnt:
     return replace(learnt, response=Response(feeder, switching, learnt.posterior.values), observed=frozenset(observed))
 
 
-def channel_places(old: Network, new: Network) -> dict[int, int]:
-    """Where each channel that reads what it did is now. Among those that read alike, its meter's id says which."""
-
-    def readings(network: Network) -> list[tuple[object, ...]]:
-        channels = network.channels
-        return [
-            (c.meter.bus, c.quantity, c.phase_label, c.through, c.meter.reversed and c.quantity == "current")
-            for c in channels
-        ]
-
-    before, after, places = readings(old), readings(new), dict[int, int]()
-    for by_id in (True, False):
-        free = {
-            (reading, by_id and new.channels[column].meter.id): column
-            for column, reading in enumerate(after)
-            if column not in places.values()
-        }
-        for column, reading in enumerate(before):
-            if column not in places and (key := (reading, by_id and old.channels[column].meter.id)) in free:
-                places[column] = free.pop(key)
-    return places
-
-
 def _with_sums(feeder: Feeder, sums: NormalSums) -> Learnt:
     return replace(Learnt.from_records(feeder, feeder.layout.informative, 1), earlier=sums).forgetful()
 
 
-def _same_elements(old: Circuit, new: Circuit) -> dict[int, int]:
-    """Each element that is still there, by its id or else by its ends, and is still connected as it was."""
-
-    def shape(circuit: Circuit, index: int) -> tuple[object, ...]:
-        element = circuit.elements[index]
-        return type(element), tuple(circuit.network.terminals(element).values()), len(circuit.conductors(index))
-
-    def ends(circuit: Circuit, index: int) -> frozenset[str]:
-        return frozenset(circuit.network.terminals(circuit.elements[index]))
-
-    renamed = {ends(new, index): index for index, name in enumerate(new.ids) if name not in old.index}
-    found = {}
-    for index, name in enumerate(old.ids):
-        other = new.index[name] if name in new.index else renamed.pop(ends(old, index), None)
-        # One that has been given another end is another piece of wire, unless that end was only renamed.
-        moved = other is not None and any(bus in old.network.bus_index for bus in ends(new, other) - ends(old, index))
-        split = other is not None and any(bus in new.network.bus_index for bus in ends(old, index) - ends(new, other))
-        if other is not None and shape(old, index) == shape(new, other) and not (moved or split):
-            found[index] = other
-    return found
+def _same_elements(old: Circuit, new: Circuit, edit: Correspondence) -> dict[int, int]:
+    pairs = ((old.index[was], new.index[now]) for was, now in (edit.lines | edit.equipment).items())
+    return {was: now for was, now in pairs if len(old.conductors(was)) == len(new.conductors(now))}
 
 
-def _substitution(old: Feeder, new: Feeder, same: dict[int, int]) -> tuple[ComplexArray, ComplexArray, BoolArray]:
+def _substitution(
+    old: Feeder, new: Feeder, same: dict[int, int], channels: dict[int, int]
+) -> tuple[ComplexArray, ComplexArray, BoolArray]:
     """The old parameters are new @ substitution + offset, where they are `mapped`."""
     count = old.parameters.count
     substitution, offset = np.zeros((new.parameters.count, count), complex), np.zeros(count, complex)
-    for column, place in channel_places(old.network, new.network).items():
+    for column, place in channels.items():
         substitution[place, column] = 1
     by_name = {block.name: block for block in new.parameters.blocks}
     for block in old.parameters.blocks:

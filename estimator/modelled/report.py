@@ -7,18 +7,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimator.arrays import ComplexArray
 from estimator.fit.gains import undeclared_class
 from estimator.inference.lines import is_negative
 from estimator.inference.meters import Calibration, health_problems, meter_estimates
 from estimator.measurement.statistics import Level
-from estimator.modelled.announcements import dead_buses, ends
+from estimator.modelled.announcements import dead_buses
 from estimator.modelled.diagnosis import misfit_problems
 from estimator.modelled.feeder import Response
 from estimator.modelled.fit import Fit, Posterior
 from estimator.modelled.impedances import Impedances, Measurement, phases_of
 from estimator.modelled.operating_point import OperatingPoint
 from estimator.modelled.operations import Templates
+from estimator.modelled.records import on_record
 from estimator.modelled.states import fits, position_deviations
 from estimator.modelled.stream import Stream
 from estimator.network.circuit import is_switch, recorded_position, recorded_state
@@ -74,9 +74,8 @@ class Report:
     @cached_property
     def estimate(self) -> Estimate:
         stream, circuit, layout = self._stream, self._circuit, self._feeder.layout
-        listed = (index for index, element in enumerate(circuit.elements) if _has_two_ends(element))
-        lines, series = {index: self._line(index) for index in listed}, tuple(self._sections())
-        measured = [line for index, line in lines.items() if self._is_measured(index) and line.state == "closed"]
+        lines, series = {index: self._line(index) for index in on_record(self._feeder)}, tuple(self._sections())
+        measured = [line for index, line in lines.items() if index in self._measured and line.state == "closed"]
         vague = [f'"{line.id}"' for line in measured if not line.determined]
         vague += [f'"{run.buses[0]}"–"{run.buses[-1]}"' for run in series if not run.determined]
         # Published models leave nodes dangling beyond their open switches, and those are no outage.
@@ -119,42 +118,31 @@ class Report:
             found[operation.element] = max(found.get(operation.element, 0), float(deviation) * (steps == 1))
         return found
 
-    def _is_measured(self, element: int) -> bool:
-        """Whether it has a voltage meter at each end, and an impedance that matters."""
-        declared = self._circuit.elements[element]
-        slight = is_switch(declared) or (isinstance(declared, Transformer) and abs(declared.x[0]) < _SLIGHT_REACTANCE)
-        between = self._feeder.backbone.voltage_metered.issuperset(self._circuit.buses(element))
-        return between and element in self._feeder.parameters.stretch_of and not slight
+    @cached_property
+    def _measured(self) -> set[int]:
+        """The elements that have a voltage meter at each end, and an impedance that matters."""
+        circuit, metered = self._circuit, self._feeder.backbone.voltage_metered
+        between = (index for index in self._feeder.parameters.stretch_of if metered.issuperset(circuit.buses(index)))
+        return {index for index in between if not _has_next_to_no_impedance(circuit.elements[index])}
 
     def _line(self, element: int) -> LineEstimate:
-        circuit, declared = self._circuit, self._circuit.elements[element]
+        declared, line = self._circuit.elements[element], on_record(self._feeder)[element]
         assert isinstance(declared, Line | Transformer)
         state, assumed = self._state(element)
-        blank = LineEstimate(
-            *ends(circuit, element),
-            phases_of(circuit, element),
-            state,
-            None,
-            None,
-            False,
-            id=circuit.ids[element],
-            assumed=assumed,
-        )
-        record = self._impedances.record(element)
         if state == "open":
-            zero = np.zeros(record.shape)
-            return replace(blank, y=Measured(zero.astype(complex), zero, zero), determined=True)
-        recorded = not isinstance(declared, Line) or declared.z is not None
-        if self._is_measured(element):
-            found = Measurement(self._impedances.of_element(element), self._posterior, self._prior.covariance)
-            if found.determined:
-                check = found.check(declared.tolerance, whole=self._is_whole(element)) if recorded else None
-                y = replace(found.y, value=self._impedances.admittance(element, self._switching))
-                return replace(blank, y=y, z=found.z, determined=True, record=check)
-        if not recorded:
-            return blank
-        y, z = (_within(declared.tolerance, matrix) for matrix in (np.linalg.inv(record).astype(complex), record))
-        return replace(blank, y=y, z=z)
+            zero = np.zeros((len(line.phases) or 1,) * 2)
+            y = Measured(zero.astype(complex), zero, zero)
+            return replace(line, state=state, assumed=assumed, y=y, z=None, determined=True)
+        if (state, assumed) != (line.state, line.assumed):
+            line = replace(line, state=state, assumed=assumed)
+        if element not in self._measured:
+            return line
+        found = Measurement(self._impedances.of_element(element), self._posterior, self._prior.covariance)
+        if not found.determined:
+            return line
+        check = found.check(declared.tolerance, whole=self._is_whole(element)) if line.z else None
+        y = replace(found.y, value=self._impedances.admittance(element, self._switching))
+        return replace(line, y=y, z=found.z, determined=True, record=check)
 
     def _state(self, element: int) -> tuple[LineState, bool]:
         """And whether it is only assumed."""
@@ -261,13 +249,8 @@ class Report:
         return Calibration(posterior.gains, spread, noise.spectrum, level, tuple(np.flatnonzero(noise.rows).tolist()))
 
 
-def _has_two_ends(element: Element) -> bool:
-    return isinstance(element, Line) or (isinstance(element, Transformer) and len(element.windings) == 2)
-
-
-def _within(tolerance: float, value: ComplexArray) -> Measured:
-    spread = np.full(value.shape, tolerance * np.linalg.norm(value) / np.sqrt(len(value)))
-    return Measured(value, spread, spread)
+def _has_next_to_no_impedance(element: Element) -> bool:
+    return is_switch(element) or (isinstance(element, Transformer) and abs(element.x[0]) < _SLIGHT_REACTANCE)
 
 
 def abridged(names: list[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from estimator.detection.line_changes import MARGIN
 from estimator.modelled.feeder import Response
-from estimator.modelled.operations import Operation, operable
+from estimator.modelled.operations import OPERATION_PENALTY, Operation, joint_penalty, operable
 
 # Three single-phase regulators or capacitors may act at once, and a load transfer is two operations.
 _MOST_AT_ONCE = 3
@@ -34,8 +34,8 @@ class Judge(Protocol):
         """The further operations that would explain most of what this leaves."""
 
 
-def search(judge: Judge, unchanged: Hypothesis) -> list[Hypothesis]:
-    """The hypotheses that were weighed, the best first. More operations are tried only while fewer do not fit."""
+def search(judge: Judge, unchanged: Hypothesis, *, transfers: bool = False) -> list[Hypothesis]:
+    """The hypotheses that were weighed, the best first. Without `transfers`, those are tried for want of better."""
     circuit, tried = unchanged.response.feeder.circuit, {unchanged.response.switching.key: unchanged}
 
     def extend(parent: Hypothesis, operations: Iterable[Operation]) -> list[Hypothesis]:
@@ -53,15 +53,17 @@ def search(judge: Judge, unchanged: Hypothesis) -> list[Hypothesis]:
     parent = unchanged
     for _ in range(_MOST_AT_ONCE):
         operations = judge.promising(parent)
-        extend(parent, operations)
+        children = extend(parent, operations)
         if not best().fits:
-            extend(parent, (pole for operation in operations[:2] for pole in operation.by_poles(circuit)))
-        if best().fits or best() is parent:
+            children += extend(parent, (pole for operation in operations[:2] for pole in operation.by_poles(circuit)))
+        if not children or (best().fits and best() not in children):
             break
-        parent = best()
-    if not best().fits:
+        # Part of what happened may explain the readings worse than none of it, or seem to explain them all.
+        parent = min(children, key=lambda hypothesis: hypothesis.score)
+    if transfers or not best().fits or joint_penalty(circuit, best().operations) >= 2 * OPERATION_PENALTY:
         # Neither half of a load transfer looks like the two together.
         for meshed in _with_a_tie_closed(unchanged, judge):
+            tried.setdefault(meshed.response.switching.key, meshed)
             extend(meshed, judge.promising(meshed))
     return sorted(tried.values(), key=lambda hypothesis: hypothesis.score)
 

@@ -9,9 +9,9 @@ from estimator.arrays import RealArray
 from estimator.fit.quantiles import chi_square
 from estimator.modelled.feeder import Response
 from estimator.modelled.operating_point import OperatingPoint
-from estimator.modelled.operations import Matcher, Operation, Templates
+from estimator.modelled.operations import OPERATION_PENALTY, TAP_STEPS_AT_ONCE, Matcher, Operation, Templates, operable
 from estimator.modelled.search import Hypothesis, search
-from estimator.network.circuit import Circuit, recorded_position
+from estimator.network.circuit import Circuit, is_regulator, positions_of, recorded_position
 
 # Prior odds, as −2 log: against a state other than the one believed, beyond those against its operation, and against
 # one of which nothing is believed.
@@ -20,10 +20,10 @@ _SHORTLIST = 4
 
 
 class _LevelJudge:
-    """The states of the `unknown` elements are anybody's guess."""
+    """The states of the `unknown` elements are anybody's guess. Unless `sceptical`, switching them costs nothing."""
 
-    def __init__(self, point: OperatingPoint, unknown: frozenset[int]) -> None:
-        self._unknown, self._first = unknown, point
+    def __init__(self, point: OperatingPoint, unknown: frozenset[int], *, sceptical: bool = True) -> None:
+        self._unknown, self._first, self._discount = unknown, point, 0 if sceptical else OPERATION_PENALTY
         self.points = {point.response.switching.key: point}
 
     def weighed(self, operations: tuple[Operation, ...], response: Response) -> Hypothesis:
@@ -47,7 +47,7 @@ class _LevelJudge:
         if operation.element not in self._unknown:
             return operation.penalty(circuit) + _BELIEVED_PENALTY
         # Loads that are small look much like loads that are cut off.
-        return _UNKNOWN_PENALTY if operation.position is not None else operation.penalty(circuit)
+        return _UNKNOWN_PENALTY if operation.position is not None else operation.penalty(circuit) - self._discount
 
 
 def fits(point: OperatingPoint) -> bool:
@@ -65,12 +65,40 @@ def likeliest_state(point: OperatingPoint, unknown: frozenset[int] = frozenset()
     """The same readings, in the state that explains them best, by one correction after another."""
     moved = set[int]()
     for _ in range(3 * len(point.response.feeder.circuit.adjustable) + 12):
+        point = _with_taps_solved(point, unknown | moved)
         judge = _LevelJudge(point, unknown | moved)
         best = search(judge, judge.weighed((), point.response))[0]
         if not best.operations:
             break
         point, moved = judge.points[best.response.switching.key], moved | best.elements
     return point
+
+
+def _with_taps_solved(point: OperatingPoint, unknown: frozenset[int]) -> OperatingPoint:
+    """The unknown taps by least squares, all at once. One at a time, each is held back by the others' errors."""
+    circuit, switching = point.response.feeder.circuit, point.response.switching
+    if sum(is_regulator(circuit.elements[element]) for element in unknown) < 2:
+        return point
+    templates = Templates.at(point.response, point.excitation)
+    chosen = [k for k in np.flatnonzero(templates.is_tap) if templates.operations[k].element in unknown]
+    whitened = point.gaussian.whiten(templates.effects[chosen].view(float))
+    information = whitened @ whitened.T + np.eye(len(chosen)) / TAP_STEPS_AT_ONCE**2
+    for index, steps in zip(
+        chosen, np.linalg.solve(information, whitened @ point.gaussian.whiten_one(point.residual)), strict=True
+    ):
+        element = templates.operations[index].element
+        allowed = positions_of(circuit.elements[element])
+        position = np.clip(switching.position[element] + round(steps), allowed[0], allowed[-1])
+        switching = circuit.moved(switching, element, position)
+    solved = point.under(point.response.under(switching))
+    return solved if solved.cost < point.cost else point
+
+
+def other_topologies(point: OperatingPoint) -> list[Response]:
+    """Those that the readings allow best, with no regard to what is believed."""
+    judge = _LevelJudge(point, frozenset(operable(point.response.feeder)), sceptical=False)
+    ranked = search(judge, judge.weighed((), point.response), transfers=True)
+    return [hypothesis.response for hypothesis in ranked if hypothesis.operations and hypothesis.fits][:_SHORTLIST]
 
 
 def position_deviations(templates: Templates, point: OperatingPoint) -> RealArray:

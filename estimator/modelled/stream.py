@@ -17,6 +17,7 @@ from estimator.results import Event
 # A PMU's filter spreads a step over this long, and a mean over as long again is taken on either side of it.
 _SETTLING_SECONDS, _MOST_SETTLING, _FEWEST_IN_A_MEAN = 0.1, 24, 2
 _STATES_REMEMBERED = 256
+_SPACING_OF_HELD_SAMPLES = 16
 
 
 @dataclass(eq=False)
@@ -130,7 +131,7 @@ class Stream:
         self.learnt, self.window = self.with_samples(self.window[:leaving]), self.window[leaving:]
 
     def with_samples(self, samples: Frames) -> Learnt:
-        known = self.known
+        known, samples = self.known, fit_to_count(samples, self.known.memory.interval)
         if self.forgetting < 1:
             known = replace(known, earlier=known.earlier * self.forgetting ** int(samples.fresh.sum()))
         return replace(known, memory=known.memory.absorbing(samples, self.forgetting))
@@ -141,3 +142,21 @@ class Stream:
 
     def end_state(self, t: float) -> None:
         self.past = [*self.past, (t, self.known.response.switching)][-_STATES_REMEMBERED:]
+
+
+def fit_to_count(samples: Frames, interval: float) -> Frames:
+    """The whole samples, and those with held readings only where no other is near.
+
+    A held reading lags behind the loads, so its error follows the signal and would bias every impedance. Between
+    samples that are far apart, the lag is a small part of the movement.
+    """
+    held = np.asarray(samples.filled.any(axis=1))
+    if not held.any():
+        return samples
+    kept, whole = ~held, samples.t[~held]
+    last = -np.inf
+    for index in np.flatnonzero(held).tolist():
+        t = samples.t[index]
+        if min(t - last, np.abs(whole - t).min(initial=np.inf)) > _SPACING_OF_HELD_SAMPLES * interval:
+            kept[index], last = True, t
+    return samples[kept]

@@ -8,27 +8,25 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
-from estimator.detection.classification import LASTING_SAMPLES
-from estimator.detection.meter_faults import Symptom, frozen
-from estimator.measurement.conditioning import frames_of, in_slack_frame, with_dead_nodes
+from estimator.measurement.conditioning import conditioned, in_slack_frame
 from estimator.measurement.dropouts import (
-    LONGEST_DROPOUT,
+    LONGEST_HOLD,
     first_gap_scores,
     gap_scores_after,
     loads_move_slowly,
     still_reporting,
-    with_held_readings,
 )
 from estimator.measurement.frames import Frames
 from estimator.measurement.memory import usual_interval
-from estimator.modelled.actions import act, correct_state, give_up_recent, report_only, take_out
+from estimator.modelled.actions import act, correct_state, give_up_recent, refit, report_only, take_out
 from estimator.modelled.backfill import absorb_late
-from estimator.modelled.classification import classify
+from estimator.modelled.classification import classify, stuck_meter
 from estimator.modelled.feeder import Feeder
 from estimator.modelled.states import fits, likeliest_state, not_on_record
 from estimator.modelled.stream import Stream
 from estimator.results import Event
-from estimator.tracking.warmup import WARMUP, usual_samples
+from estimator.tracking.intake import taken_in
+from estimator.tracking.warmup import WARMUP, first_samples, usual_samples
 
 _WINDOW = 256
 # The state is reviewed when the samples have doubled, and at least this often. So is the fit, less often.
@@ -36,17 +34,7 @@ _LONGEST_REVIEW, _LONGEST_REVIEW_SECONDS, _LONGEST_REFIT = 8192, 600, 65536
 
 
 def track(stream: Stream, t: RealArray, readings: ComplexArray) -> list[Event]:
-    layout = stream.feeder.layout
-    stream.health.count(readings)
-    frames = frames_of(layout, t, readings)
-    has_voltage = np.asarray(frames.measured[:, : layout.channels.voltage_count].any(axis=1))
-    stream.incomplete += int((~has_voltage).sum())
-    frames = with_dead_nodes(layout, frames if has_voltage.all() else frames[has_voltage])
-    live = np.asarray(frames.values[:, : layout.channels.voltage_count].any(axis=1))
-    if len(frames):
-        stream.blackout = not live[-1]
-        frames = frames if live.all() else frames[live]
-        take(stream, replace(frames, fresh=stream.fingerprints.mark(frames.values)))
+    take(stream, taken_in(stream, stream.feeder.layout, t, readings))
     events, stream.events = stream.events, []
     return events
 
@@ -63,24 +51,18 @@ def take(stream: Stream, waiting: Frames) -> None:
             continue
         room = max(min(_WINDOW - len(stream.window), stream.review_age - stream.age), 1)
         raw, health = waiting[: 1 if len(stream.quarantine) else min(reach, room)], stream.health
-        samples = _conditioned(stream, raw)
+        held_over = stream.interval if stream.slow_loads else None
+        arrived, samples = conditioned(stream.feeder.layout, stream.arrived, health.applied(raw), held_over)
         try:
             taken = _deliberate(stream, samples) if len(stream.quarantine) else _watch(stream, samples)
             if stream.health is health:
                 health.notice(raw[:taken])
-                stream.arrived = (stream.arrived + samples[:taken]).last(LONGEST_DROPOUT)
+                stream.arrived = (stream.arrived + arrived[:taken]).last(LONGEST_HOLD)
             _keep_schedule(stream)
         except (FloatingPointError, np.linalg.LinAlgError):
             taken = len(samples)
             give_up_recent(stream)
         waiting, reach = waiting[taken:], 8 * max(taken, 8)
-
-
-def _conditioned(stream: Stream, raw: Frames) -> Frames:
-    layout, samples = stream.feeder.layout, stream.health.applied(raw)
-    if stream.slow_loads:
-        samples = with_held_readings(layout, stream.arrived, samples, stream.interval)
-    return in_slack_frame(layout, samples)
 
 
 def _begin(stream: Stream) -> Frames:
@@ -101,9 +83,7 @@ def start(stream: Stream, raw: Frames) -> None:
         stream.feeder = Feeder(stream.feeder.circuit, np.abs(in_slack_frame(stream.feeder.layout, raw).mean()))
     layout, frames = stream.feeder.layout, stream.health.applied(raw)
     stream.slow_loads = loads_move_slowly(channels, in_slack_frame(layout, frames))
-    frames = in_slack_frame(
-        layout, with_held_readings(layout, frames[:0], frames, interval) if stream.slow_loads else frames
-    )
+    frames = first_samples(layout, in_slack_frame(layout, frames))
     frames = frames[usual_samples(frames)]
     stream.reporting = frames.usual_availability().reporting
     stream.gap_scores = first_gap_scores(stream.reporting)
@@ -140,7 +120,13 @@ def _watch(stream: Stream, samples: Frames) -> int:
 def _screened(stream: Stream, samples: Frames) -> int:
     values = np.vstack([stream.baseline.values, samples.values])
     earlier = np.maximum(np.arange(len(stream.baseline), len(values)) - stream.settling - 1, 0)
-    passed = _leading(~stream.screen.alarms(samples.values - values[earlier]))
+    jumps = samples.values - values[earlier]
+    alarms = stream.screen.alarms(jumps)
+    if alarms.any() and (filled := samples.filled | (stream.baseline + samples).filled[earlier]).any():
+        # What a held reading gets wrong is no news.
+        again = alarms & filled.any(axis=1)
+        alarms[again] = stream.screen.alarms(stream.screen.completed(jumps[again] * ~filled[again], ~filled[again]))
+    passed = _leading(~alarms)
     stream.admit(samples[:passed])
     stream.remember(samples[:passed])
     stream.quarantine = samples[passed : passed + 1]
@@ -176,30 +162,20 @@ def _keep_schedule(stream: Stream) -> None:
     if stream.learnt is None or len(stream.quarantine):
         return
     if len(stream.window) >= _WINDOW:
-        _mute_stuck_meters(stream)
+        # A meter that sticks makes no jump, and may never fail the screen.
+        if fault := stuck_meter(stream, stream.window):
+            take_out(stream, fault)
+        last = stream.window.last(4 * WARMUP)
+        stream.slow_loads = loads_move_slowly(stream.feeder.layout.channels, last, so_far=stream.slow_loads)
         stream.flush(keeping=stream.settling)
     if stream.age < stream.review_age:
         return
     stream.flush(keeping=stream.settling)
     absorb_late(stream)
     if not correct_state(stream, stream.baseline) and stream.age >= stream.refit_age:
-        stream.adopt(stream.known.refitted(stream.known.fit()), stream.baseline)
+        refit(stream)
         memory_span = 0.5 / (1 - stream.forgetting) if stream.forgetting < 1 else np.inf
         stream.refit_age = stream.age + int(min(stream.age, _LONGEST_REFIT, memory_span))
     stream.adopt(replace(stream.known, memory=stream.known.memory.committed()), stream.baseline)
     longest = min(_LONGEST_REVIEW, _LONGEST_REVIEW_SECONDS / stream.interval, stream.refit_age - stream.age)
     stream.review_age = stream.age + max(int(longest), 4 * WARMUP)
-
-
-def _mute_stuck_meters(stream: Stream) -> None:
-    """A meter that sticks makes no jump, and may never fail the screen."""
-    channels, last = stream.feeder.layout.channels, stream.window.last(LASTING_SAMPLES)
-    for fault in frozen(channels, stream.screened + stream.window[:-LASTING_SAMPLES], last):
-        if fault.symptom is Symptom.STUCK:
-            magnitude = np.abs(stream.window.values[:, fault.faulty])
-            moving = np.flatnonzero(~np.isclose(magnitude, magnitude[-1], rtol=1e-11, atol=0).all(axis=1))
-            onset = int(moving.max(initial=-1)) + 1
-            stream.window, stream.quarantine = stream.window[:onset], stream.window[onset:]
-            stream.age -= len(stream.quarantine)
-            take_out(stream, fault)
-            return

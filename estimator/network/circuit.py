@@ -6,7 +6,7 @@ is linear in every impedance, and the micro-ohms of a switch or a regulator cost
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -17,6 +17,9 @@ from estimator.network.components import Line, State
 from estimator.network.declaration import Element, Network
 from estimator.network.equipment import Capacitor, Transformer
 from estimator.network.primitives import Primitive, primitive
+
+# Each operation that might come next is looked at again and again, so its entries and its islands are kept.
+_REMEMBERED = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,8 @@ class Circuit:
         self._fixed = Entries.joined([self._stamp(index, self.primitives[index]) for index in sorted(fixed)] or [_NONE])
         in_service = np.array([recorded_state(element) != "open" for element in self.elements])
         self.recorded = Switching(in_service[self.conductor_owner], positions)
+        self.stamp = lru_cache(_REMEMBERED)(self._stamp_at)
+        self._energised = lru_cache(_REMEMBERED)(self._energised_by)
 
     def primitive(self, element: int, position: int) -> Primitive:
         return primitive(self.network, self.elements[element], position, self._unrecorded)
@@ -84,9 +89,6 @@ class Circuit:
         closed = np.bincount(self.conductor_owner, switching.conducting, len(self.elements)) > 0
         return np.asarray(closed | (np.diff(self._first) == 0))
 
-    def stamp(self, element: int, position: int) -> Entries:
-        return self._stamp(element, self.primitive(element, position))
-
     def entries(self, switching: Switching) -> Entries:
         """Of the elements in service, at their records."""
         adjusted = [self.stamp(index, int(switching.position[index])) for index in self.adjustable]
@@ -98,11 +100,7 @@ class Circuit:
 
     def energised(self, switching: Switching) -> BoolArray:
         """The nodes that conductors join to the slack."""
-        nodes, conductors = self._incidence
-        closed = switching.conducting[conductors]
-        graph = coo_array((np.ones(closed.sum()), (nodes[closed], self.n + conductors[closed])), (self.size,) * 2)
-        island = connected_components(graph, directed=False)[1][: self.n]
-        return np.isin(island, island[self.network.slack_nodes])
+        return self._energised(switching.conducting.tobytes())
 
     def switched(self, switching: Switching, element: int, conducting: BoolArray | bool) -> Switching:
         states = switching.conducting.copy()
@@ -120,6 +118,16 @@ class Circuit:
         entries = self.entries(replace(self.recorded, conducting=np.ones_like(self.recorded.conducting)))
         meeting = entries[(entries.row < self.n) & (entries.column >= self.n)]
         return meeting.row, meeting.column - self.n
+
+    def _energised_by(self, conducting: bytes) -> BoolArray:
+        nodes, conductors = self._incidence
+        closed = np.frombuffer(conducting, bool)[conductors]
+        graph = coo_array((np.ones(closed.sum()), (nodes[closed], self.n + conductors[closed])), (self.size,) * 2)
+        island = connected_components(graph, directed=False)[1][: self.n]
+        return np.isin(island, island[self.network.slack_nodes])
+
+    def _stamp_at(self, element: int, position: int) -> Entries:
+        return self._stamp(element, self.primitive(element, position))
 
     def _stamp(self, element: int, part: Primitive) -> Entries:
         nodes, unknowns = len(part.nodes), np.concatenate([part.nodes, self.n + self.conductors(element)])

@@ -24,6 +24,8 @@ class Reduction:
     def __init__(self, circuit: Circuit, layout: Layout, switching: Switching, entries: Entries) -> None:
         self.circuit, self.layout, self.switching, self.entries = circuit, layout, switching, entries
         self.energised: BoolArray = circuit.energised(switching)
+        self._through = np.array([circuit.index.get(channel.through or "", -1) for channel in layout.channels])
+        self._compensations: dict[tuple[int, bool], tuple[csr_array, ComplexArray]] = {}
         # An open conductor's equation sets its current, and the slack's set its voltages.
         shunts = np.where(self.energised, _LEAK, _DEAD_SHUNT)
         diagonal = np.concatenate([shunts, ~switching.conducting])
@@ -54,9 +56,8 @@ class Reduction:
         metered = np.zeros(circuit.size, bool)
         metered[channels.node[~channels.is_voltage]] = True
         near = entries[metered[entries.row]]
-        through = np.array([circuit.index.get(channel.through or "", -1) for channel in channels])
         reads = (channels.node[:, None] == near.row) & (
-            channels.is_injection[:, None] | (through[:, None] == near.owner)
+            channels.is_injection[:, None] | (self._through[:, None] == near.owner)
         )
         channel, entry = np.nonzero(reads)
         return csr_array((near.value[entry], (channel, near.column[entry])), (len(channels), circuit.size))
@@ -76,6 +77,27 @@ class Reduction:
         """How the channels move from this solution when these entries are added to A."""
         drawn = change.value * solution[change.column]
         return np.asarray(self.current_rows(change) @ solution - drawn @ self.response[change.row])
+
+    def compensation(self, element: int, closing: bool) -> tuple[csr_array, ComplexArray]:
+        """For an element in a loop: switching it moves the channels by (`ports` @ solution) @ `effects`.
+
+        Closing forces the current that leaves the element with its own drop, and opening the emf that stops it.
+        """
+        if (element, closing) not in self._compensations:
+            circuit, conductors = self.circuit, self.circuit.conductors(element)
+            rows = circuit.n + conductors[self.switching.conducting[conductors] != closing]
+            whole = circuit.stamp(element, int(self.switching.position[element]))
+            ports = csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), circuit.size))
+            units = ports.T.toarray().astype(complex)
+            # An open conductor has no entries at its nodes, so its forced current is drawn there by hand.
+            drawn = whole[(whole.row < circuit.n) & np.isin(whole.column, rows) & closing]
+            np.subtract.at(units, (drawn.row, np.searchsorted(rows, drawn.column)), drawn.value)
+            if closing:
+                ports = csr_array((whole.value, (whole.row, whole.column)), (circuit.size,) * 2)[rows]
+            solutions = self.solve(units)
+            of_units = (self.channel_rows + self.current_rows(drawn)) @ solutions
+            self._compensations[element, closing] = ports, -(of_units @ np.linalg.pinv(ports @ solutions)).T
+        return self._compensations[element, closing]
 
     def admittance(self) -> csr_array:
         """Y = S + Nᴴ Z⁻¹ N."""

@@ -19,19 +19,18 @@ from estimator.detection.classification import (
     is_back_to_normal,
 )
 from estimator.detection.runs import WINDOW
-from estimator.measurement.conditioning import frames_of, in_slack_frame, with_dead_nodes
+from estimator.measurement.conditioning import conditioned
 from estimator.measurement.dropouts import (
     LONGEST_HOLD,
-    clock_glitches,
     gap_scores_after,
     loads_move_slowly,
     still_reporting,
-    with_held_readings,
 )
 from estimator.measurement.frames import Availability, Frames
 from estimator.measurement.memory import Memory, Segment, usual_interval
 from estimator.results import Event
 from estimator.tracking.actions import act, give_up_recent, review_recent
+from estimator.tracking.intake import taken_in
 from estimator.tracking.learnt import Learnt
 from estimator.tracking.stream import Stream
 from estimator.tracking.warmup import WARMUP, are_usable, first_assessment, first_samples
@@ -41,17 +40,7 @@ _REVIEWS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, MOST_QUARANTINED)
 
 
 def track(stream: Stream, t: RealArray, readings: ComplexArray) -> list[Event]:
-    layout = stream.layout
-    stream.health.count(readings)
-    frames = frames_of(layout, t, readings)
-    has_voltage = np.asarray(frames.measured[:, : layout.channels.voltage_count].any(axis=1))
-    stream.incomplete += int((~has_voltage).sum())
-    frames = with_dead_nodes(layout, frames if has_voltage.all() else frames[has_voltage])
-    live = np.asarray(frames.values[:, : layout.channels.voltage_count].any(axis=1))
-    if len(frames):
-        stream.blackout = not live[-1]
-        frames = frames if live.all() else frames[live]
-        take(stream, replace(frames, fresh=stream.fingerprints.mark(frames.values)))
+    take(stream, taken_in(stream, stream.layout, t, readings))
     events, stream.events = stream.events, []
     return events
 
@@ -61,7 +50,8 @@ def take(stream: Stream, waiting: Frames) -> None:
     reach = WINDOW
     while len(waiting):
         raw = waiting[: min(reach, _room(stream))]
-        arrived, samples = _conditioned(stream, raw)
+        held_over = stream.interval if stream.slow_loads and stream.learnt is not None else None
+        arrived, samples = conditioned(stream.layout, stream.arrived, stream.health.applied(raw), held_over)
         health = stream.health
         try:
             taken = _step(stream, samples)
@@ -80,18 +70,6 @@ def _room(stream: Stream) -> int:
     if stream.learnt is None:
         return WARMUP - len(stream.window)
     return 1 if len(stream.quarantine) else max(min(WINDOW - len(stream.window), stream.due - stream.age), 1)
-
-
-def _conditioned(stream: Stream, raw: Frames) -> tuple[Frames, Frames]:
-    """The samples as they arrived, with their glitches marked as filled, and then as the likelihood takes them."""
-    layout = stream.layout
-    arrived = samples = stream.health.applied(raw)
-    if stream.slow_loads and stream.learnt is not None:
-        glitches = clock_glitches(layout, stream.arrived, arrived, stream.interval)
-        if glitches.any():
-            arrived = replace(arrived, measured=arrived.measured & ~glitches, filled=glitches)
-        samples = with_held_readings(layout, stream.arrived, arrived.only_measured(), stream.interval, LONGEST_HOLD)
-    return arrived, in_slack_frame(layout, samples)
 
 
 def _step(stream: Stream, samples: Frames) -> int:
