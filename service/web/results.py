@@ -104,8 +104,8 @@ async def read_topology(
 ) -> Response:
     """Which lines are closed, their admittances and how well these are known, and the state of taps and capacitors."""
     body, view = await _read(store, feeder_id, "topology", fresh, *_AGE)
-    body = _with_age(body, view)
-    return json_response(body if selection.whole else await asyncio.to_thread(selection.of, body))
+    chosen = body if selection.whole else await asyncio.to_thread(selection.of, body)
+    return json_response(_with_age(chosen, view))
 
 
 @router.get("/{feeder_id}/meters", response_model=Meters)

@@ -1,6 +1,7 @@
 """Part of a topology, for readers to whom a large feeder's thousands of lines are too much."""
 
 from dataclasses import astuple, dataclass
+from functools import lru_cache
 from typing import Annotated, Literal
 
 import orjson
@@ -8,6 +9,9 @@ from fastapi import Query
 
 from estimator.results import LineState
 from service.feeder.replies import LineKind, Reply, encode
+from service.limits import MIB
+
+_FILTERED = ("id", "from", "to", "kind", "state", "determined")
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,10 @@ class Selection:
         return all(value is None for value in astuple(self))
 
     def of(self, published: bytes) -> bytes:
-        topology = orjson.loads(published)
-        chosen = list(filter(self._admits, topology["lines"]))
-        return encode(topology | {"lines": chosen[self.offset :][: self.limit], "total_lines": len(chosen)})
+        topology, lines = (_remembered if len(published) > MIB else _indexed)(published)
+        chosen = [encoded for line, encoded in lines if self._admits(line)]
+        page = list(map(orjson.Fragment, chosen[self.offset :][: self.limit]))
+        return encode(topology | {"lines": page, "total_lines": len(chosen)})
 
     def _admits(self, line: Reply) -> bool:
         # A result that the first release published has no ids or kinds.
@@ -46,6 +51,21 @@ class Selection:
             and self.determined in (None, line["determined"])
             and self.notable in (None, _is_notable(line))
         )
+
+
+def _indexed(published: bytes) -> tuple[Reply, list[tuple[Reply, bytes]]]:
+    """The topology without its lines, and each of those as what the filters read and as it is sent."""
+    topology, lines = orjson.loads(published), []
+    for line in topology["lines"]:
+        record = line["record"] and {"significant": line["record"]["significant"]}
+        light = {name: line[name] for name in _FILTERED if name in line} | {"record": record}
+        # orjson's own bytes keep kilobytes of spare room each.
+        lines.append((light, bytes(memoryview(orjson.dumps(line)))))
+    return topology | {"lines": []}, lines
+
+
+# A dashboard asks every second, and parsing megabytes would hold up the samples that this process takes in.
+_remembered = lru_cache(maxsize=4)(_indexed)
 
 
 def _is_notable(line: Reply) -> bool:
