@@ -30,6 +30,8 @@ _METERS_A_ROUND = 8
 _PRIOR_ON_DECLARED, _PRIOR_ON_FASTER = 1.0, 3.0
 # A clock that has shown no noise yet is tried at this share of its channels' angle noise.
 _TRIAL_CLOCK_SHARE = 0.3
+# One that the samples keep shrinking is zero below this share, or it would never settle.
+_NEGLIGIBLE_CLOCK_SHARE = 1e-3
 # A band must be this much noisier than the fastest to count, and chance must be excluded: more firmly to leave white
 # noise than to stay away from it.
 _LINGERING_RATIO, _CHANCE_TO_LEAVE_WHITE, _CHANCE_TO_STAY_AWAY = 1.3, 1e-6, 1e-2
@@ -182,6 +184,7 @@ def _corrected(
     variance = noise.variance + np.tensordot(step, components.variance[chosen], 1)
     variance = np.clip(variance, noise.variance / 20, noise.variance * 100)
     clock = np.maximum(noise.clock + step @ components.clock[chosen], noise.clock / 20)
+    clock *= clock > _NEGLIGIBLE_CLOCK_SHARE * variance[ANGLE].min()
     loads = np.clip(noise.loads + step @ components.loads[chosen], noise.loads / 20, noise.loads * 100)
     return (BandNoise(variance, clock, loads) * scale).at_least(least or BandNoise.declared(network) * 1e-6)
 
