@@ -138,8 +138,8 @@ def quiet_row(case: Case, samples: int) -> list[object]:
     return [case.name, len(events), estimator.outliers, estimate.status, *map(percent, errors)]
 
 
-def report_switching(seeds: int) -> None:
-    results = {case.name: [x for seed in range(seeds) for x in switch_every_line(case, seed)] for case in CASES}
+def report_switching(cases: list[Case], seeds: int) -> None:
+    results = {case.name: [x for seed in range(seeds) for x in switch_every_line(case, seed)] for case in cases}
     print_table(
         f"Every line, changed after {LEARNING:,} samples and watched for {PATIENCE}, over {seeds} seeds:",
         ["Grid", "Change", "Named", f"Within {PROMPT} samples", "Delay: median, worst", "Unnoticed", "Otherwise"],
@@ -174,17 +174,19 @@ def _described(event: Event) -> str:
     return " ".join([f"`{event.kind}`", *(f"{a}–{b}" for a, b in lines)])
 
 
-def main(seeds: int = 2, quiet: int = 1_000_000) -> None:
+def main(seeds: int = 2, quiet: int = 1_000_000, only: str = "") -> None:
+    cases = [case for case in CASES if case.name.startswith(only)]
     with threadpool_limits(1):
         if seeds:
-            report_switching(seeds)
+            report_switching(cases, seeds)
         if quiet:
             headings = ["Grid", "False alarms", "Outliers", "Status", "Error", "Expected error"]
-            print_table(f"{quiet:,} samples with no change:", headings, (quiet_row(case, quiet) for case in CASES))
+            print_table(f"{quiet:,} samples with no change:", headings, (quiet_row(case, quiet) for case in cases))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=2, help="0 skips the switching")
     parser.add_argument("--quiet", type=int, default=1_000_000, help="samples with no change; 0 skips them")
+    parser.add_argument("--only", default="", help="the cases whose names begin so, such as D")
     main(**vars(parser.parse_args()))
