@@ -76,7 +76,8 @@ def _against_circuit(circuit: Circuit, topology: Topology) -> Iterator[tuple[str
     if known:
         yield "States", f"{len(known) - len(wrong)} of {len(known)} taps and capacitors are where the service has them"
     for each in wrong:
-        yield "State", f"{each.id} is at {circuit.state(each.id)}, but the service has it at {each.position}"
+        verb = "assumes" if each.position_std is None else "has"
+        yield "State", f"{each.id} is at {circuit.state(each.id)}, but the service {verb} it at {each.position}"
     reply = topology.document()
     accused = [each for each in (*reply["lines"], *reply["series"]) if (each["record"] or {}).get("significant")]
     for each in accused[:_MOST_ACCUSED]:

@@ -1,4 +1,5 @@
 import re
+import sys
 
 import pytest
 
@@ -24,6 +25,12 @@ def test_a_master_file_is_simulated_and_its_export_corrects_it(run, client, feed
         "line.trunk.geometry=pole length=3 units=mi", "open capacitor.delta 1", f"transformer.three.wdg=1 tap={turns}"
     )
     assert abs(edited.volts(nodes) - real.volts(nodes)).max() < 0.1 * abs(recorded - real.volts(nodes)).max()
+
+
+def test_the_built_in_feeder_needs_no_extra(run, feeder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "opendssdirect", None)
+    summary = run("simulate", "ieee13-equipment", "--feeder", feeder, "--fast", "--steps", 200, "--meters", 3)
+    assert "5 of 5 taps and capacitors" in summary
 
 
 def test_meters_are_all_a_few_or_those_of_a_file(tmp_path):

@@ -81,7 +81,7 @@ save circuit dir={tmp_path}/saved
 plot circuit
 dump line.main
 """
-    feeder = read_master(write(SMALL + script))
+    feeder = import_feeder(write(SMALL + script))
     assert [path.name for path in tmp_path.iterdir()] == ["master.dss"]
     notes = "\n".join(feeder.notes)
     assert "doscmd: is skipped, since it runs a program" in notes
