@@ -110,18 +110,20 @@ def served(circuit: Circuit, meters: list[Meter]) -> Iterator[Result]:
     with service() as server:
         server.http.put(path, json=simulation.definition, timeout=120).raise_for_status()
 
-        def deliver(count: int, size: int) -> None:
-            batches, wire = bodies(simulation, count, size), Wire(server.settings["port"])
-            for body in batches:
+        def deliver(batches: list[bytes]) -> None:
+            wire = Wire(server.settings["port"])
+            for index, body in enumerate(batches):
                 wire.post(f"{path}/samples", body)
-                wire.get(f"{path}/counters?fresh=true")
-            wire.get(f"{path}/topology?fresh=true")
+                wire.get(f"{path}/{'counters' if index else 'topology'}?fresh=true")
 
-        deliver(WARM_UP, 1024)
+        # Made beforehand, since the worker would take a pause in the stream for a reason to publish.
+        first = bodies(simulation, WARM_UP, WARM_UP)
+        stretches = [bodies(simulation, BETWEEN_OPERATIONS, RATE) for _ in islice(routine(simulation), OPERATIONS)]
+        deliver(first)
         worker = server.child("large-worker-1")
         before = sum(worker.cpu_times()[:2])
-        for _ in islice(routine(simulation), OPERATIONS):
-            deliver(BETWEEN_OPERATIONS, RATE)
+        for stretch in stretches:
+            deliver(stretch)
         pace = OPERATIONS * BETWEEN_OPERATIONS / RATE / (sum(worker.cpu_times()[:2]) - before)
         events = server.http.get(f"{path}/events").json()["events"]
         peak = 1024 * int(re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{worker.pid}/status").read_text())[0])

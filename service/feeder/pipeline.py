@@ -47,6 +47,7 @@ class Pipeline:
         network, channels = definition.estimated
         self.estimator = estimator or Estimator(network, **_settings(definition))
         self.contained = True
+        self._lines = reporting.LineReplies(definition)
         self._failures = Failures()
         self._joiner = Joiner(channels, definition.wait, definition.horizon)
 
@@ -95,7 +96,7 @@ class Pipeline:
         keeps_the_circuit = Correspondence(self.estimator.network, network).keeps_the_circuit
         events = [] if keeps_the_circuit else self.flush()
         self.estimator.reconfigure(network, **_settings(definition))
-        self.definition = definition
+        self.definition, self._lines = definition, reporting.LineReplies(definition)
         return events + self._feed(self._joiner.redefine(channels, definition.wait, definition.horizon))
 
     def admittance(self) -> Reply:
@@ -103,7 +104,7 @@ class Pipeline:
 
     def topology(self) -> Reply:
         problems = self._failures.problems(self.t) + self._joining_problems()
-        return reporting.topology(self.definition, self.estimator.estimate(), problems) | self._progress()
+        return reporting.topology(self.definition, self.estimator.estimate(), problems, self._lines) | self._progress()
 
     def meters(self) -> Reply:
         estimate, last_seen = self.estimator.estimate(), health.last_seen(self._joiner)

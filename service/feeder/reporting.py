@@ -1,7 +1,7 @@
 """Turns the estimator's results into replies: per unit, with SI fields added for an `si` feeder."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict
 from itertools import zip_longest
 from math import isfinite
@@ -29,12 +29,30 @@ if TYPE_CHECKING:
     from estimator.design import Plan
 
 
-def topology(definition: FeederDefinition, estimate: Estimate, sample_problems: Sequence[Problem]) -> Reply:
+class LineReplies:
+    """Nearly all of a large model's lines keep their records, so each one's reply is kept until the line changes."""
+
+    def __init__(self, definition: FeederDefinition) -> None:
+        self._definition = definition
+        self._made: dict[Hashable, Reply] = {}
+
+    def of(self, lines: Sequence[LineEstimate]) -> list[Reply]:
+        keys, before = list(map(_by_value, lines)), self._made
+        self._made = {key: before.get(key) or _line(self._definition, x) for key, x in zip(keys, lines, strict=True)}
+        return [self._made[key] for key in keys]
+
+
+def topology(
+    definition: FeederDefinition,
+    estimate: Estimate,
+    sample_problems: Sequence[Problem],
+    lines: LineReplies | None = None,
+) -> Reply:
     return {
         "status": estimate.status,
         "problems": [asdict(problem) for problem in (*sample_problems, *estimate.problems)],
         "expected_error": _number(estimate.expected_error),
-        "lines": [_line(definition, line) for line in estimate.lines],
+        "lines": (lines or LineReplies(definition)).of(estimate.lines),
         "series": [_series(definition, series) for series in estimate.series],
         "equipment": [_equipment(definition, state) for state in estimate.equipment],
         "dead_buses": list(estimate.dead_buses),
@@ -148,6 +166,13 @@ def _line(definition: FeederDefinition, line: LineEstimate) -> Reply:
     reply["charging"] = None if line.charging is None else _admittance(line.charging, ohms)
     recorded = _recorded_impedance(network, line_id)
     return reply | {"record": None if recorded is None else _record(recorded, line.record, ohms)}
+
+
+def _by_value(line: LineEstimate) -> Hashable:
+    return tuple(
+        x.value.tobytes() + x.real_std.tobytes() + x.imag_std.tobytes() if isinstance(x, Measured) else x
+        for x in vars(line).values()
+    )
 
 
 def _kind(network: Network, element_id: str) -> ElementKind:

@@ -1,6 +1,7 @@
 """A utility's model in the replies, and in the terminal's tables."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import orjson
@@ -167,3 +168,12 @@ def test_the_state_has_every_voltage_with_its_deviation():
     voltages = state["voltages"]
     assert (voltages["nodes"][4], voltages["inferred"][4], round(voltages["deg"][4])) == ("regulated.b", True, -120)
     assert voltages["std_volts"] == pytest.approx([41.6 / 3**0.5] * 12)
+
+
+def test_a_line_is_written_anew_when_any_of_its_values_changes():
+    z, kept = results.Measured(np.eye(3, dtype=complex), np.ones((3, 3)), np.ones((3, 3))), reporting.LineReplies(MODEL)
+    line = results.LineEstimate("regulated", "town", "abc", "closed", None, z, False, id="main")
+    (first,), (again,) = kept.of([line]), kept.of([replace(line, z=replace(z, value=z.value.copy()))])
+    assert again is first
+    assert kept.of([replace(line, z=replace(z, imag_std=2 * z.imag_std))])[0]["x_std"][0][0] == 2
+    assert kept.of([replace(line, state="open")])[0]["state"] == "open"
