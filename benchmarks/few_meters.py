@@ -7,7 +7,7 @@ The two sides of a ratio take turns, and times are processor time on one thread.
 import argparse
 import re
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import cycle, islice
 from pathlib import Path
@@ -184,7 +184,7 @@ def with_nodes() -> Iterator[Result]:
 
 def forecast(circuit: Circuit, meters: list[Meter]) -> Iterator[Result]:
     simulation = running(circuit, meters)
-    feeder, outcomes = Watched(simulation, simulation.definition), Counter()
+    feeder, outcomes = Watched(simulation, simulation.definition), defaultdict(list)
     for prospect in prospects_of(simulation.definition):
         stored, truth, feeder.events = feeder.pipeline.dump(), simulation.circuit, []
         feeder.take(RATE)
@@ -197,11 +197,13 @@ def forecast(circuit: Circuit, meters: list[Meter]) -> Iterator[Result]:
             outcome = (
                 "among_candidates" if prospect.element in candidates else "mistaken" if feeder.events else "unseen"
             )
-        outcomes[prospect.verdict, outcome] += 1
+        found = ", ".join(f"{event['kind']} {event.get('element', '')}".strip() for event in feeder.events)
+        outcomes[prospect.verdict, outcome].append(f"{prospect.element} ({found or 'no event'})")
         simulation.circuit, feeder.pipeline = truth, Pipeline.load(stored)
         feeder.take(5 * RATE)
-    for (verdict, outcome), count in sorted(outcomes.items()):
-        yield Result(f"Forecast as {verdict}, and {outcome} by the estimator", str(count))
+    for (verdict, outcome), cases in sorted(outcomes.items()):
+        measured = str(len(cases)) + ("" if verdict == outcome else f": {'; '.join(cases)}")
+        yield Result(f"Forecast as {verdict}, and {outcome} by the estimator", measured)
 
 
 def main() -> None:

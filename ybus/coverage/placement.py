@@ -17,6 +17,8 @@ from ybus.coverage.typical import Typical
 
 # Each place adds up to six channels to the one circuit that is reduced for all of them.
 _PLACES_AT_EQUIPMENT, _PLACES_ON_THE_WAY = 40, 20
+# An element that carries less than this share of the largest current is on a lateral or a service.
+_MAIN_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,10 @@ def additions(typical: Typical, prospects: list[Prospect], count: int) -> Iterat
         yield Addition(best, trials[best])
 
 
-def _merit(prospects: list[Prospect]) -> float:
-    """How many operations a guess among the candidates would get right."""
-    return round(sum(1 / len(prospect.candidates) for prospect in prospects if prospect.candidates), 6)
+def _merit(prospects: list[Prospect]) -> tuple[float, int]:
+    """How many operations a guess among the candidates would get right, and how many need no guess."""
+    counts = [len(prospect.candidates) for prospect in prospects if prospect.candidates]
+    return round(sum(1 / count for count in counts), 6), counts.count(1)
 
 
 def _variances_given(covariance: RealArray, used: BoolArray) -> RealArray:
@@ -66,7 +69,7 @@ def _places(typical: Typical, prospects: list[Prospect], taken: set[str], count:
     carried = np.bincount(circuit.conductor_owner, currents, len(circuit.elements))
     by_load = [element for element in np.argsort(-carried, kind="stable").tolist() if carried[element] > 0]
     wanted = _PLACES_ON_THE_WAY + count
-    heavy = by_load[: max(len(by_load) // 3, wanted)]
+    heavy = by_load[: max(int((carried > _MAIN_SHARE * carried.max()).sum()), wanted)]
     unnamed = dict.fromkeys(circuit.index[each.element] for each in prospects if each.verdict != "named")
     at_equipment = sorted(unnamed, key=lambda element: -carried[element])
     metered = {(channel.meter.bus, channel.through) for channel in network.channels if channel.metered}
