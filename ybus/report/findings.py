@@ -175,6 +175,6 @@ def _undetermined(subject: Subject) -> Iterator[str]:
         )
     if unknown := [each["id"] for each in subject.equipment if not _is_known(each)]:
         yield (
-            f"The samples do not fix the position of {_some_of(unknown)} to one step. "
+            f"The samples do not give the exact position of {_some_of(unknown)}. "
             "A voltage meter on each side of a regulator, or a current meter above a capacitor, would help."
         )

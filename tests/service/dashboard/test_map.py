@@ -23,7 +23,11 @@ def centre(shape):
 
 
 def test_equipment_stands_at_its_coordinates_with_its_state_and_its_history(page, shared_service, http):
-    circuit = Circuit(ieee_13_with_equipment())
+    definition = ieee_13_with_equipment()
+    # It has no supply on record either, and so is no part of the outage.
+    definition["buses"].append({"id": "spare", "kind": "junction", "phases": "abc", "x": 3, "y": 0})
+    definition["lines"].append({"id": "tie", "from": "680", "to": "spare", "switch": True, "normal": "open"})
+    circuit = Circuit(definition)
     simulation = CircuitSimulation(circuit, meters=FIELD_PMU.with_meters(spread_meters(circuit, 5)), start=START)
     http.put(PATH, json=simulation.definition | {"design": {"stale_after": 3600}}).raise_for_status()
     for operate in (

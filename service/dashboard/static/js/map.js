@@ -223,6 +223,7 @@ const middle = (points) => ({ x: (points[0].x + points.at(-1).x) / 2, y: (points
 /** Every symbol with its place and label. A lower `rank` is labelled first, and a `quiet` one only from near by. */
 function* symbols(props, meters, at, windings) {
   const { definition, topology, lines, alarmed } = props;
+  const dead = new Set(topology.dead_buses);
   const equipment = new Map(topology.equipment?.map((each) => [each.id, each]));
   for (const { id, kind } of definition.buses) {
     const symbol = kind === "slack" ? html`<${Source} x=${0} />` : kind === "der" && html`<${Der} x=${0} y=${0} />`;
@@ -233,7 +234,7 @@ function* symbols(props, meters, at, windings) {
     const [ringed, tap] = [alarmed.has(key), equipment.get(id)];
     if (!(ringed || tap || kind === "switch" || state === "open" || (windings && line.transformer))) continue;
     const label = name ?? (line.ownId == null ? "" : shortId(id));
-    const classes = `line kind-${kind} ${state} ${ringed ? "alarmed" : ""}`;
+    const classes = `line kind-${kind} ${state} ${ringed ? "alarmed" : dead.has(line.from) && dead.has(line.to) ? "dead" : ""}`;
     const common = { ...middle([at(line.from), at(line.to)]), key, id, classes, title: `${lineName(line)}: ${tap ? `tap ${tapText(tap)}` : state}` };
     if (state === "open" || ringed || kind === "switch") {
       const words = ringed ? { text: `${label} ${state.toUpperCase()}`.trim(), style: "flag", rank: 0, reach: 18 } : { text: label, rank: 4, quiet: true };
