@@ -1,7 +1,7 @@
 """Mixed faults at random moments under load: `python -m benchmarks.faults [FAULTS [SEED [SITE ...]]]`.
 
 Feeders stream to several real services at once, with Redis run in each of the ways that it can be, and switch a line
-every 1,000 samples. Afterwards the same samples and edits go to new feeders with nothing going wrong, and counts,
+every 500 samples. Afterwards the same samples and edits go to new feeders with nothing going wrong, and counts,
 estimates and events are compared. Exits with 1 if any differ. On a busy machine, set TEST_PATIENCE to the seconds
 that any one step may take.
 """
@@ -21,7 +21,7 @@ from tests.service.faults import InACluster, OneAddress, OwnRedis, TwoWorkers, U
 from tests.service.ordeal import Stream
 
 FAULTS, SEED = 1000, 1
-STREAM = Stream(batch=5, pause=0.15, switch_every=200)
+STREAM = Stream(batch=20, pause=0.3, switch_every=25)
 # Restarts and elections take many seconds, so the sites that have them get fewer faults in the same time.
 SITES = [
     *[(OwnRedis, 0.09)] * 3,
