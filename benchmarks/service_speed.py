@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.serving import capacity, growth, latency, throughput, writing
+from benchmarks.serving import capacity, growth, latency, profile, throughput, writing
 
 PARTS = {
     "bare": throughput.beside_a_bare_route,
@@ -19,6 +19,7 @@ PARTS = {
     "million": growth.with_samples,
     "live": capacity.live_beside_bulk,
     "fleet": capacity.feeders_held,
+    "profile": profile.of_a_worker,
     "bytes": writing.at_one_sample_a_second,
     "isolation": latency.beside_a_large_feeder,
 }

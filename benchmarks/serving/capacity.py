@@ -24,7 +24,7 @@ from benchmarks.serving.rig import (
 )
 from benchmarks.serving.sockets import Sockets, framed
 from tests.servers import Service
-from tests.service.driving import START
+from tests.service.driving import START, metrics
 
 SECONDS, FRAMES, FLEET = 60, 24, 10_000
 STEP = FRAMES / RATE
@@ -182,18 +182,25 @@ def _only_stored(running: Service, recording: Recording, count: int) -> Run:
     return Run(count, spent, s.delays, [])
 
 
+def _refit_seconds(running: Service) -> np.ndarray:
+    """As a part of the processor time of each kind of process."""
+    found = metrics(running.http, activity="publish")
+    return np.array([0, sum(value for name, value in found.items() if name.startswith("ybus_solve_seconds_sum")), 0])
+
+
 def live_beside_bulk() -> Iterator[Result]:
-    """Ten feeders take their minute of samples both ways: live and together, and in bulk and one at a time."""
+    """Ten feeders take their minute of samples both ways: live and together, and in bulk and one at a time.
+    Refits for readers are left out of the cost in bulk, where each feeder's ending would bring one."""
     with service() as running:
         recording, kinds, wire = Recording(running), processes(running), Wire(running.settings["port"])
         recording.backups, recording.apart = recording.backups[::2], 2 * recording.apart
         with _restored(running, recording.backups) as paths:
-            before, together = processor_seconds(kinds), BATCH // FRAMES
+            before, together = processor_seconds(kinds) - _refit_seconds(running), BATCH // FRAMES
             for feeder, path in enumerate(paths):
                 for tick in range(recording.first(feeder), recording.first(feeder) + TICKS, together):
                     wire.post(f"{path}/samples", b"".join(recording.bodies[tick : tick + together]))
-                wire.get(f"{path}/counters?fresh=true")
-            bulk = 1e6 * (processor_seconds(kinds) - before) / (len(paths) * TICKS * FRAMES)
+                wire.get(f"{path}/topology?fresh=true")
+            bulk = 1e6 * (processor_seconds(kinds) - _refit_seconds(running) - before) / (len(paths) * TICKS * FRAMES)
         live = _live(running, recording, len(paths), trips=False).cost
     ratio = live[:3].sum() / bulk.sum()
     measured = f"{ratio:.2f} times as much: {_parts(live)} against {_parts(bulk)}"
