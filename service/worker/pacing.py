@@ -14,7 +14,7 @@ ONE_FEEDERS_SHARE = 0.2
 ALL_FEEDERS_SHARE = 0.25
 # After a lull they may take this many seconds in a row.
 BURST = 2.0
-LONG_TURN = 0.05
+LONG_TURN, LONG_REFIT = 0.05, 5.0
 
 # A turn costs about a millisecond however few samples it takes. Past a handful of streaming feeders, each lets its
 # batches gather, for so long that all their turns together take about a tenth of the core.
@@ -30,7 +30,7 @@ class Pace:
         self._last_turn = threading.Event()
         self._last_turn_is_long_at = 0.0
         self._streaming: dict[str, float] = {}
-        self._paid_until = 0.0
+        self._paid_until = self._refitting_until = 0.0
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -60,6 +60,16 @@ class Pace:
             start = max(now - BURST / ALL_FEEDERS_SHARE, self._paid_until)
             self._paid_until = start + cost / ALL_FEEDERS_SHARE
         return max(now, start)
+
+    def start_refit(self, now: float) -> bool:
+        """False while another is under way. Side by side each would take longer, and hold up its feeder's samples."""
+        with self._ledger:
+            if free := now >= self._refitting_until:
+                self._refitting_until = now + LONG_REFIT
+        return free
+
+    def end_refit(self) -> None:
+        self._refitting_until = 0.0
 
 
 def rest_after(cost: float) -> float:

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 # An estimate that takes no longer than this goes out with an event or the counters. A slower one follows them.
 QUICK_REFIT = 0.05
 REVIEW_INTERVAL = 2.0
+_ASK_AGAIN_AFTER = 0.1
 
 
 def failure_of(error: Exception) -> bytes:
@@ -73,6 +74,8 @@ class Publisher:
         now = time.monotonic()
         if now >= self.due_at and not self.urgent and self._booked_for is None:
             self._booked_for = self._pace.book_refit(self._cost or QUICK_REFIT, now)
+        if now >= self.due_at and not self.urgent and not self._pace.start_refit(now):
+            self._booked_for = now + _ASK_AGAIN_AFTER
         return now >= self.due_at
 
     @property
@@ -98,6 +101,7 @@ class Publisher:
             # Solving for a reader changes no state, so the state is sound, and later samples may solve well.
             log.exception("feeder could not be solved", extra={"feeder": self._feeder_id})
             publication = Publication({"failure": failure_of(error)}, {})
+        self._pace.end_refit()
         self._cost, self._ended_at = time.thread_time() - started, time.monotonic()
         self._booked_for, self._status, self.urgent = None, publication.status, False
         if publication.status is not None:

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from service.worker.pacing import ALL_FEEDERS_SHARE, BURST, LONGEST_GATHERING, Pace
+from service.worker.pacing import ALL_FEEDERS_SHARE, BURST, LONG_REFIT, LONGEST_GATHERING, Pace
 
 
 def test_refits_take_a_bounded_share_of_the_core_after_a_burst():
@@ -10,6 +10,13 @@ def test_refits_take_a_bounded_share_of_the_core_after_a_burst():
     starts = [pace.book_refit(0.1, now=100.0) for _ in range(200)]
     assert starts[: round(BURST / 0.1)] == [100.0] * round(BURST / 0.1)
     assert 100 * 0.1 / (starts[-1] - starts[-101]) == pytest.approx(ALL_FEEDERS_SHARE)
+
+
+def test_refits_go_one_at_a_time_but_not_behind_one_that_never_ends():
+    pace = Pace()
+    assert [pace.start_refit(now) for now in (100, 101, 100 + LONG_REFIT)] == [True, False, True]
+    pace.end_refit()
+    assert pace.start_refit(100 + LONG_REFIT)
 
 
 def test_batches_gather_only_on_a_busy_worker():
