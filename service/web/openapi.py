@@ -8,7 +8,7 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from service.feeder.replies import Admittance, Counters, SampleBatch, Setpoints, State, Topology
+from service.feeder.replies import Admittance, Counters, SampleBatch, SetpointLog, Setpoints, State, Topology
 from service.web.schemas import AcknowledgedEvent, EventPage, Feeders, FleetEvents, Note, ProblemDocument
 
 DESCRIPTION = """Learns a feeder's admittance matrix, topology and line changes from streamed phasors.
@@ -50,7 +50,7 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
     components = document["components"]
     # FastAPI has not seen the bodies that routes read by themselves, and it drops the nulls from examples.
     bodies = schemas_of(
-        *(SampleBatch, Note, ProblemDocument),
+        *(SampleBatch, Note, ProblemDocument, SetpointLog),
         *(AcknowledgedEvent, Admittance, Counters, EventPage, Feeders, FleetEvents, Setpoints, State, Topology),
     )
     components["schemas"] = dict(sorted((components["schemas"] | bodies).items()))
