@@ -442,6 +442,9 @@ class LoggedSetpoint(Setpoint):
 
 
 class LoggedRound(Setpoints):
+    # The inherited example lacks these fields.
+    model_config = ConfigDict(json_schema_extra=None)
+
     at: float = Field(description="When it was published, in wall-clock seconds since 1970.")
     setpoints: list[LoggedSetpoint]  # type: ignore[assignment]
     fetched_by: list[Fetch] = Field(description="Each caller's first fetch.")
