@@ -111,7 +111,8 @@ class LineLearner:
             i = np.where(np.isnan(i), residuals.equations.admittance @ voltages * ~dead, i)
         suspect = bool(self.suspects) or self._stream.blackout
         deviations = voltage_deviations(report.fit, residuals, v)
-        return OperatingPoint(float(newest.t[0]), v, i, tuple(np.flatnonzero(inferred).tolist()), suspect, deviations)
+        unread, readings = tuple(np.flatnonzero(inferred).tolist()), np.where(measured, newest.values[0], np.nan)
+        return OperatingPoint(float(newest.t[0]), v, i, unread, suspect, deviations, readings)
 
     def voltage_factor(self) -> ComplexArray:
         if self._rls is not None:

@@ -221,6 +221,7 @@ class OperatingPoint:
 
     `inferred` marks the nodes whose voltage no meter gave. `suspect` says that later samples await judgement.
     `v_std` is each voltage's standard deviation: the RMS of |v̂ − v|, with angles against the slack's.
+    `readings` are the channels as they were read, with NaN for those that were not.
     """
 
     t: float
@@ -229,3 +230,4 @@ class OperatingPoint:
     inferred: tuple[int, ...]
     suspect: bool
     v_std: RealArray | None = None
+    readings: ComplexArray | None = None

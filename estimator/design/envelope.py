@@ -8,6 +8,7 @@ from estimator.arrays import BoolArray, RealArray
 from estimator.design.controls import SMALL_MOVE, Controls
 from estimator.design.experience import Experience
 from estimator.design.guard import Guard
+from estimator.design.limits import VOLTAGE_ALLOWANCE
 from estimator.design.plan import Hold
 from estimator.design.roster import BASELINE_LIFE, Roster
 from estimator.design.watch import Watch
@@ -59,7 +60,8 @@ class Envelope:
         seen = self.experience.surprises.margin() + _LEAST_MARGIN + watch.bias
         margin = np.maximum(seen, _RESERVE * (watch.limit - unprobed)) + _INFERRED_MARGIN * watch.inferred
         spendable = np.clip(watch.limit - unprobed, 0, np.where(watch.inferred, 0, _SPENDABLE))
-        return np.asarray(np.maximum(watch.limit - margin, unprobed + spendable))
+        most = np.where(watch.kinds == "voltage", watch.largest_move / VOLTAGE_ALLOWANCE, np.inf)
+        return np.asarray(np.minimum(np.maximum(watch.limit - margin, unprobed + spendable), unprobed + most))
 
 
 def envelope(
@@ -83,6 +85,7 @@ def envelope(
 
     centre = np.clip(baseline, controls.low, controls.high)
     size = np.where(on_trial, SMALL_MOVE * controls.unit, np.inf)
+    size = np.minimum(size, [watch.largest_move if each.kind == "v" else np.inf for each in controls.each])
     if roster.baseline_age > BASELINE_LIFE:
         size = np.zeros(len(size))
     # The guard would refuse any move that may add to a breach, so none is planned.

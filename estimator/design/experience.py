@@ -94,8 +94,10 @@ class Surprises:
 class Experience:
     """The planner's memory. `settling` and `resting` count down the rounds of two kinds of hold.
 
+    `settling_for` is the reason and the detail of the first.
     `strikes` counts how often probing has lately been the likely cause of a breach. `excused` lists the DERs that were
-    beyond their range of reactive power, or held their voltage, under their own control as well.
+    beyond their range of reactive power, or held their voltage, under their own control as well. `equipment` has
+    the position of each tap and capacitor.
     """
 
     positions: Positions = field(default_factory=Positions)
@@ -103,9 +105,11 @@ class Experience:
     swings: Swings = field(default_factory=Swings)
     t: float | None = None
     settling: int = 0
+    settling_for: list[str] = field(default_factory=list)
     resting: int = 0
     strikes: float = 0.0
     excused: list[str] = field(default_factory=list)
+    equipment: dict[str, int] = field(default_factory=dict)
 
     def observe(
         self, t: float, controls: Controls, watch: Watch, values: RealArray, response: Response | None, *, quiet: bool

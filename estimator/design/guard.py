@@ -22,7 +22,7 @@ class Breach:
     allowances: float
 
     def __str__(self) -> str:
-        where = f"line {self.place}" if self.quantity == "current" else f'bus "{self.place}"'
+        where = self.place if self.quantity == "current" else f'bus "{self.place}"'
         return f"the {self.quantity} of {where} was measured {'above' if self.sign > 0 else 'below'} its limit"
 
     def worsened_by(self, control: Control, direction: int) -> bool:
@@ -80,11 +80,10 @@ def _breaches(network: Network, limits: Limits, readings: Readings) -> Iterator[
                 allowance, ordered = power_allowance(low, high), quantity == "active power" or own.control == "power"
                 noise = max(readings.power_resolution(bus.id), ordered * allowance / 2)
                 yield from _beyond(quantity, bus.id, value, low, high, noise, allowance)
-    for key, limit in limits.line_currents.items():
-        for line in limits.lines_of(network, key):
-            for current in readings.line_currents(line):
-                place = f'"{line.from_bus}"–"{line.to_bus}"'
-                yield from _beyond("current", place, current, None, limit, 0.0, power_allowance(None, limit))
+    for rating in limits.rated(network):
+        for current in readings.currents(rating):
+            allowance = power_allowance(None, rating.limit)
+            yield from _beyond("current", rating.place, current, None, rating.limit, 0.0, allowance)
 
 
 def _beyond(

@@ -1,7 +1,10 @@
 """The reasons for which a round gives no setpoints, whatever the design problem would say."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from estimator.arrays import RealArray
 from estimator.design.controls import Controls
 from estimator.design.experience import Experience
 from estimator.design.guard import Guard
@@ -9,13 +12,18 @@ from estimator.design.installation import missing_solver
 from estimator.design.plan import Hold
 from estimator.design.roster import BASELINE_LIFE, Roster
 from estimator.design.situation import Situation
+from estimator.design.watch import Watch
+from estimator.measurement.conditioning import DEAD_VOLTAGE
 from estimator.results import OperatingPoint
 
 SETTLING_ROUNDS = 3
-"""How long probing holds after a line has switched."""
+"""How long probing holds after a line has switched, or a tap or a capacitor has operated."""
 
 _SWITCHED = "line_switched", "a line has just switched, and the grid's new state is being measured"
-_DEAD_VOLTAGE = 0.1
+# Per unit. Through less impedance than this, the first dither would already drive 0.03 per unit of current.
+_STIFF = 1e-3
+# Gives an ungrounded section a reference.
+_LEAKAGE = 1e-6
 # Each strike doubles a rest, up to 2⁸ rounds, and is forgiven after 20 rounds of probing.
 _MOST_STRIKES = 8
 _FORGIVENESS = 1 / 20
@@ -26,24 +34,71 @@ _BOLD_MOVE = 0.003
 def usable_point(situation: Situation, roster: Roster, experience: Experience) -> OperatingPoint:
     """The newest operating point, if there is one that a round could be planned on."""
     network, point = situation.network, situation.point
-    if situation.switched:
-        experience.settling = SETTLING_ROUNDS
+    operated = _operated(situation, experience)
+    if situation.switched or operated:
+        experience.settling, experience.settling_for = SETTLING_ROUNDS, list(operated or _SWITCHED)
         experience.forget_response()
-        roster.await_baseline(*_SWITCHED)
+        roster.await_baseline(*operated or _SWITCHED)
     if all(bus.kind != "der" or situation.limits.at(bus.id).control == "fixed" for bus in network.buses):
         raise Hold("no_der", 'no bus has kind "der" with voltage or power control')
     if cause := missing_solver():
         raise Hold("no_solver", cause)
+    if network.modelled and situation.limits.trip_safe:
+        raise Hold("model_unsuitable", "trips are not predicted on a feeder with equipment; turn design.trip_safe off")
     if point is None:
         raise Hold("no_data", "no sample has shown where the DERs are")
     if experience.settling:
         experience.settling -= 1
-        raise Hold(*_SWITCHED)
+        raise Hold(*experience.settling_for or _SWITCHED)
     if point.suspect:
         raise Hold("change_suspected", "the newest samples do not fit the estimate, and a line may have switched")
-    for node in np.flatnonzero(~(np.abs(point.v) >= _DEAD_VOLTAGE) | ~np.isfinite(point.i)):
+    # Nothing moves a dangling node, and any voltage within its limits will do for it.
+    point = replace(point, v=np.where(situation.dangling, network.flat_voltage, point.v))
+    for node in np.flatnonzero(~(np.abs(point.v) >= DEAD_VOLTAGE) | ~np.isfinite(point.i)):
         raise Hold("infeasible", f'bus "{network.nodes[node][0]}" has no voltage, so its limits cannot be kept')
     return point
+
+
+def _operated(situation: Situation, experience: Experience) -> tuple[str, str] | None:
+    """The hold for a tap or capacitor that is not where it was. The estimate may move one without any event."""
+    if situation.point is None:
+        return None
+    before, now = experience.equipment, {each.id: each.position for each in situation.estimate.equipment}
+    experience.equipment = now
+    moved = ", ".join(f'"{name}"' for name, position in now.items() if before.get(name, position) != position)
+    return ("equipment_operated", f"{moved} has operated, and the new state is being measured") if moved else None
+
+
+def hold_for_stiff_ders(situation: Situation, controls: Controls) -> None:
+    """A DER cannot hold a voltage of its own if only switches and regulators part it from another source."""
+    network, held = situation.network, np.flatnonzero(controls.held)
+    if not network.modelled or not len(held):
+        return
+    y = situation.estimate.admittance
+    free = np.setdiff1d(np.flatnonzero(~controls.held & ~situation.dangling), network.slack_nodes)
+    following = np.linalg.solve(y[np.ix_(free, free)] + _LEAKAGE * np.eye(len(free)), y[np.ix_(free, held)])
+    met = np.diagonal(y[np.ix_(held, held)] - y[np.ix_(held, free)] @ following)
+    moving = controls.to_magnitude[held] @ ~controls.fixed > 0
+    for node in held[moving & (np.abs(met) > 1 / _STIFF)]:
+        raise Hold(
+            "model_unsuitable",
+            f'the DER at bus "{network.nodes[node][0]}" has next to no impedance to the slack or to another DER, so '
+            'it cannot set its voltage; declare it with "control": "power"',
+        )
+
+
+def hold_for_regulators(watch: Watch, unprobed: RealArray) -> None:
+    """A regulator that is outside its band is timing a step. A move could hasten that, or put it off.
+
+    One that only seems to be, by less than the error to expect of its sensed voltage, may never step.
+    """
+    for index in np.flatnonzero((watch.kinds == "sensed voltage") & (unprobed > watch.limit + watch.bias / 2)):
+        row = watch.rows[index]
+        raise Hold(
+            "regulator_acting",
+            f"{row.place} senses {unprobed[index] * row.allowance * row.sign:.4f} per unit, which is outside its "
+            'band; if it does not step, check its "regulation"',
+        )
 
 
 def hold_for_breaches(guard: Guard, controls: Controls, roster: Roster, experience: Experience) -> None:

@@ -45,8 +45,18 @@ class BusLimits:
 
 
 @dataclass(frozen=True)
+class Rating:
+    """The `limit` on the current that an `element` takes from a `bus`. `place` names it for people."""
+
+    element: str
+    bus: str
+    place: str
+    limit: float
+
+
+@dataclass(frozen=True)
 class Limits:
-    """`line_currents` bounds each conductor of a line, which is named by its id or by (from, to).
+    """`line_currents` bounds each conductor of a line, named by its id or by (from, to), or of a transformer.
 
     Probing pauses at `target_error`. If `trip_safe`, it keeps its allowance through any single trip that leaves the
     DERs connected. A controller that hears nothing more may keep its setpoint for `valid_for` rounds.
@@ -64,6 +74,20 @@ class Limits:
         lines = network.line_by_id.items()
         return [
             line for name, line in lines if key in (name, (line.from_bus, line.to_bus), (line.to_bus, line.from_bus))
+        ]
+
+    def rated(self, network: Network) -> list[Rating]:
+        """Each element that has a limit on its current."""
+        ids = {id(line): name for name, line in network.line_by_id.items()}
+        ratings = [
+            Rating(ids[id(line)], line.from_bus, f'line "{line.from_bus}"–"{line.to_bus}"', limit)
+            for key, limit in self.line_currents.items()
+            for line in self.lines_of(network, key)
+        ]
+        return ratings + [
+            Rating(each.id, each.windings[0].bus, f'transformer "{each.id}"', self.line_currents[each.id])
+            for each in network.transformers
+            if each.id in self.line_currents
         ]
 
     def at(self, bus: str) -> BusLimits:

@@ -45,8 +45,9 @@ class Plan:
     """Setpoints, or a hold with a stable `reason` and a `detail` for people.
 
     The planner's reasons are no_der, no_solver, no_data, baseline, der_not_following, inconsistent, change_suspected,
-    line_switched, limit_exceeded, target_reached, infeasible, solver_failed and solver_timeout. `memory` is what the
-    planner has published and seen so far. It is plain JSON, and comes back in the next round's `Situation.previous`.
+    line_switched, equipment_operated, regulator_acting, model_unsuitable, limit_exceeded, target_reached, infeasible,
+    solver_failed and solver_timeout. `memory` is what the planner has published and seen so far. It is plain JSON,
+    and comes back in the next round's `Situation.previous`.
     """
 
     status: PlanStatus

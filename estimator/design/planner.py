@@ -13,14 +13,21 @@ from estimator.design.dither import dither
 from estimator.design.envelope import Envelope, envelope
 from estimator.design.experience import Experience
 from estimator.design.guard import Guard
-from estimator.design.holds import hold_for_breaches, hold_for_controllers, hold_for_estimate, usable_point
+from estimator.design.holds import (
+    hold_for_breaches,
+    hold_for_controllers,
+    hold_for_estimate,
+    hold_for_regulators,
+    hold_for_stiff_ders,
+    usable_point,
+)
 from estimator.design.plan import Hold, Plan
 from estimator.design.problem import Problem
-from estimator.design.readings import Readings
+from estimator.design.readings import Readings, as_read
 from estimator.design.response import NoPowerFlow, Response
 from estimator.design.roster import Roster
 from estimator.design.situation import Situation
-from estimator.design.trips import after_trips
+from estimator.design.trips import after_operations, after_trips
 from estimator.design.trust import trusted_response
 from estimator.design.watch import Watch
 from estimator.results import OperatingPoint
@@ -48,10 +55,10 @@ class Planner:
         roster.begin(situation)
         try:
             point = usable_point(situation, roster, experience)
-            readings = Readings(situation.network, point)
-            declared = Controls(situation.network, situation.limits, readings)
+            declared = Controls(situation.network, situation.limits, Readings(situation.network, point))
             roster.observe(situation, declared, point.t)
             ders, controls = roster.ders(declared), roster.taking_part(declared)
+            readings = Readings(situation.network, as_read(situation.network, point))
             guard = Guard(situation.network, situation.limits, readings, controls)
             plan, u = self._probe(situation, point, controls, roster, guard, experience, time_limit)
             baseline = roster.baseline(controls)
@@ -84,11 +91,14 @@ class Planner:
         hold_for_breaches(guard, controls, roster, experience)
         hold_for_controllers(controls, roster, experience)
         hold_for_estimate(situation)
+        hold_for_stiff_ders(situation, controls)
 
         probing = situation.previous is not None and situation.previous.status != "hold"
         allowed = envelope(controls, watch, experience, roster, guard, probing=probing)
         if response is None:
-            u = dither(allowed, v, values, situation.round, trip_safe=situation.limits.trip_safe)
+            hold_for_regulators(watch, values)
+            may_change = situation.limits.trip_safe or bool(situation.estimate.equipment)
+            u = dither(allowed, v, values, situation.round, trip_safe=may_change)
             return Plan("starting", setpoints=controls.setpoints(u, allowed.baseline, v, i)), u
         try:
             u = self._design(situation, allowed, response, error, time_limit)
@@ -102,7 +112,12 @@ class Planner:
     def _design(
         self, situation: Situation, allowed: Envelope, response: Response, error: float, time_limit: float
     ) -> RealArray:
-        trips = after_trips(situation, allowed.watch, response, allowed.baseline) if situation.limits.trip_safe else ()
+        watch, baseline = allowed.watch, allowed.baseline
+        trips = after_trips(situation, watch, response, baseline) if situation.limits.trip_safe else iter(())
+        if situation.estimate.equipment:
+            unprobed = response.at(baseline)
+            hold_for_regulators(watch, watch.values(unprobed.v, unprobed.i))
+            trips = after_operations(allowed.controls, watch, response, baseline)
         problem = Problem(allowed, response, situation.objective, error, situation.round, trips)
         problem.require_curable()
         return np.clip(self._solve(problem, time_limit), allowed.low, allowed.high)

@@ -37,7 +37,7 @@ class Problem:
         rising × max(x, highest) + falling × min(x, lowest) ≤ room
 
     `rising` and `falling` are the positive and the negative slopes. `trips` are the rows' values and slopes on grids
-    that lack a line, which join the second family.
+    that lack a line or whose equipment has stepped, which join the second family.
     """
 
     def __init__(

@@ -1,10 +1,13 @@
 """The part of an operating point that meters gave, without what was inferred from Ŷ."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from estimator.arrays import BoolArray, IntArray, RealArray
+from estimator.design.limits import Rating
 from estimator.network import Line, Network, Noise
 from estimator.results import OperatingPoint
 
@@ -23,6 +26,7 @@ class Readings:
         silent = channels.at_nodes(channels.metered & channels.is_node_voltage) & ~self.has_voltage
         self.has_injection: BoolArray = channels.at_nodes(channels.metered & channels.is_injection) & ~silent
         self.has_injection |= network.junction
+        self._channels = np.full(len(channels), np.nan) if point.readings is None else point.readings
         self._noise = {channel.meter.bus: network.meter_noise(channel.meter) for channel in reversed(list(channels))}
 
     def magnitudes(self, bus: str) -> RealArray:
@@ -44,7 +48,19 @@ class Readings:
             return None
         return complex(np.vdot(self.i[nodes], self.v[nodes]))
 
-    def line_currents(self, line: Line) -> list[float]:
+    def currents(self, rating: Rating) -> list[float]:
+        """What the meters `through` the element read, and what the injections show of a line."""
+        network, line = self._network, self._network.line_by_id.get(rating.element)
+        through = [
+            float(abs(reading))
+            for channel, reading in zip(network.channels, self._channels, strict=True)
+            if channel.through == rating.element and (line or channel.meter.bus == rating.bus) and np.isfinite(reading)
+        ]
+        # Transformers and capacitors carry current that no sum of injections shows.
+        has_equipment = network.transformers or network.capacitors or network.reactors
+        return through + (self._summed(line) if line and not has_equipment else [])
+
+    def _summed(self, line: Line) -> list[float]:
         """In each conductor that alone can feed what lies beyond it, if all of that is metered: Kirchhoff's law."""
         network, currents = self._network, []
         others = [each for each in network.lines or () if each is not line]
@@ -74,6 +90,17 @@ class Readings:
 
     def _noise_at(self, bus: str) -> Noise:
         return self._noise.get(bus, self._network.noise)
+
+
+def as_read(network: Network, point: OperatingPoint) -> OperatingPoint:
+    """A modelled feeder's point is a state estimate. This has the meters' own values wherever there are any."""
+    if not network.modelled or point.readings is None:
+        return point
+    channels, read, v, i = network.channels, np.isfinite(point.readings), point.v.copy(), point.i.copy()
+    for values, chosen in ((v, channels.is_node_voltage), (i, channels.is_injection)):
+        nodes, columns = channels.first_at_nodes(chosen & read)
+        values[nodes] = point.readings[columns]
+    return replace(point, v=v, i=i)
 
 
 def connected_to(network: Network, lines: list[Line]) -> IntArray:

@@ -41,7 +41,7 @@ class Response:
         self, admittance: ComplexArray, v: ComplexArray, i: ComplexArray, controls: Controls, slack: IntArray
     ) -> None:
         self._y, self._controls = admittance, controls
-        self._offset = i - admittance @ v
+        self._v, self._i = v, i
         self._s = v * i.conj()
         self._size = n = len(v)
         live = np.ones(n, bool)
@@ -64,7 +64,7 @@ class Response:
         n, last = self._size, np.inf
         for _ in range(_MOST_STEPS):
             v = x[n:] * np.exp(1j * x[:n])
-            i = self._offset + self._y @ v
+            i = self._injections(v)
             if last < _TOLERANCE:
                 factors, tangent = self._linearise(v, i)
                 self._latest = u, x, factors, tangent
@@ -85,8 +85,9 @@ class Response:
         """The same loads on a grid that has lost the part `stamp` of its admittance."""
         tripped, v = copy(self), self.measured.v
         tripped._y = self._y - stamp
+        tripped._i = self._i - stamp @ v
         start = np.concatenate([np.angle(v), np.abs(v)])
-        tripped._latest = self._controls.measured, start, *tripped._linearise(v, self._offset + tripped._y @ v)
+        tripped._latest = self._controls.measured, start, *tripped._linearise(v, tripped._i)
         return tripped
 
     def shedding(self, u: RealArray, nodes: BoolArray) -> State:
@@ -96,7 +97,11 @@ class Response:
         shed, change = -self._s * nodes, np.zeros(2 * n)
         change[self._unknown] = dgetrs(*self._latest[2], np.concatenate([shed.real, shed.imag])[self._unknown])[0]
         v = state.v * (1 + change[n:] / np.abs(state.v)) * np.exp(1j * change[:n])
-        return State(v, self._offset + self._y @ v, state.dv, state.di)
+        return State(v, self._injections(v), state.dv, state.di)
+
+    def _injections(self, v: ComplexArray) -> ComplexArray:
+        # The difference comes first: times a switch's admittance, a whole voltage's rounding error is too large.
+        return np.asarray(self._i + self._y @ (v - self._v))
 
     def _linearise(self, v: ComplexArray, i: ComplexArray) -> tuple[tuple[RealArray, IntArray], RealArray]:
         """The LU factors of the Jacobian, and the derivative of the state with respect to the controls."""

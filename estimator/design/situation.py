@@ -5,9 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from estimator.arrays import BoolArray
 from estimator.design.limits import Limits
 from estimator.design.objective import LeastSquaresGain, Objective
 from estimator.design.plan import Plan
+from estimator.measurement.conditioning import DEAD_VOLTAGE
 from estimator.network import Network
 from estimator.online import Estimator, Method
 from estimator.results import Estimate, OperatingPoint
@@ -32,6 +34,15 @@ class Situation:
     previous: Plan | None = None
     switched: bool = False
     ideal_controllers: bool = False
+
+    @property
+    def dangling(self) -> BoolArray:
+        """The nodes that a model leaves without supply on purpose, as beyond an open switch."""
+        network, dead = self.network, set(self.estimate.dead_buses)
+        if not network.modelled or self.point is None:
+            return np.zeros(len(network.nodes), bool)
+        idle = [bus.kind in ("load", "junction") and bus.id not in dead for bus in network.buses]
+        return np.asarray(np.array(idle)[network.node_bus] & (np.abs(self.point.v) < DEAD_VOLTAGE))
 
     @classmethod
     def of(

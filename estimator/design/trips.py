@@ -1,10 +1,11 @@
-"""The grid after each single trip that leaves the DERs connected: the N−1 criterion, to first order in the moves."""
+"""The grid after each single trip or operation: the N−1 criterion, to first order in the moves."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from estimator.arrays import ComplexArray, RealArray
+from estimator.design.controls import Controls
 from estimator.design.readings import connected_to
 from estimator.design.response import NoPowerFlow, Response, State
 from estimator.design.situation import Situation
@@ -15,7 +16,7 @@ from estimator.network import Line, Network
 def after_trips(
     situation: Situation, watch: Watch, response: Response, baseline: RealArray
 ) -> Iterator[tuple[RealArray, RealArray]]:
-    """For each trip, the watched rows' values with the DERs at their `baseline`, and their slopes."""
+    """For each trip that leaves the DERs connected, the rows' values at their `baseline`, and the slopes."""
     network, intact = situation.network, response.at(baseline)
     closed = [each for each in situation.estimate.lines if each.state != "open" and each.y is not None]
     if not closed or len(closed) < sum(each.state != "open" for each in situation.estimate.lines):
@@ -39,6 +40,19 @@ def after_trips(
             yield watch.limit, _rows(watch, intact)[1]
         else:
             yield _rows(watch.without(tripped), state)
+
+
+def after_operations(
+    controls: Controls, watch: Watch, response: Response, baseline: RealArray
+) -> Iterator[tuple[RealArray, RealArray]]:
+    """The same for one step of each tap or capacitor. The DERs let go before a regulator's delay can pass again."""
+    state = response.at(baseline)
+    slopes = _rows(watch, state)[1] * (watch.kinds != "sensed voltage")[:, None]
+    mean = controls.to_magnitude / controls.to_magnitude.sum(axis=0).clip(min=1)
+    for after, dv in watch.after_operations(state.v, state.i):
+        # A DER that holds its voltage takes back what the step does to it.
+        undone = (np.abs(state.v) - np.abs(state.v + dv)) @ mean
+        yield after.values(state.v + dv + state.dv @ undone, state.i + state.di @ undone), slopes
 
 
 def _rows(watch: Watch, state: State) -> tuple[RealArray, RealArray]:

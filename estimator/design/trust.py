@@ -10,6 +10,9 @@ from estimator.design.situation import Situation
 PLANNING_ERROR = 0.1
 """The expected relative error of a prediction below which Ŷ is planned on."""
 
+# A model starts from its records, which few meters never improve on for most lines. Up to this error, the doubt that
+# every prediction is given is no larger than the prediction.
+_MODEL_PLANNING_ERROR = 1 / 3
 # No load moves much further than the DER that moves it, or against it. An estimate that says so is wrong.
 _PLAUSIBLE_FOLLOWING = (-0.5, 1.5)
 # For taking the errors of different lines to be independent.
@@ -22,13 +25,15 @@ def trusted_response(
     situation: Situation, controls: Controls, v: ComplexArray, i: ComplexArray
 ) -> tuple[Response | None, float]:
     """The power flow on Ŷ, if it is to be planned on, and the relative error to expect of its predictions."""
-    error = situation.estimate.expected_error
+    network, error = situation.network, situation.estimate.expected_error
+    largest = _MODEL_PLANNING_ERROR if network.modelled else PLANNING_ERROR
     # How a loop divides its current, and what a trip leaves of it, do not show in the DERs' view of the grid.
     by_lines = situation.method == "ml" and not (situation.limits.line_currents or situation.limits.trip_safe)
-    if error is None or (error > PLANNING_ERROR and not by_lines):
+    if error is None or (error > largest and not by_lines):
         return None, np.inf
     try:
-        response = Response(situation.estimate.admittance, v, i, controls, situation.network.slack_nodes)
+        fixed = np.union1d(network.slack_nodes, np.flatnonzero(situation.dangling))
+        response = Response(situation.estimate.admittance, v, i, controls, fixed)
     except NoPowerFlow:
         return None, np.inf
     dv = response.measured.dv
@@ -36,7 +41,7 @@ def trusted_response(
         error = min(error, _CAUTION * _error_seen_by_ders(situation, dv[:, dv.any(axis=0)]))
     following = (dv / v[:, None]).real[:, controls.to_magnitude.any(axis=0)]
     plausible = ((_PLAUSIBLE_FOLLOWING[0] < following) & (following < _PLAUSIBLE_FOLLOWING[1])).all()
-    return (response, error) if plausible and error <= PLANNING_ERROR else (None, np.inf)
+    return (response, error) if plausible and error <= largest else (None, np.inf)
 
 
 def _error_seen_by_ders(situation: Situation, dv: ComplexArray) -> float:

@@ -1,25 +1,33 @@
 """The limits on what the DERs move only indirectly, as rows of one inequality."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Literal
 
 import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.design.controls import Controls
+from estimator.design.equipment import Equipment, Regulator
 from estimator.design.flows import line_flows
 from estimator.design.limits import VOLTAGE_ALLOWANCE, power_allowance
 from estimator.design.situation import Situation
 from estimator.results import LineEstimate
 
-Kind = Literal["voltage", "angle", "reactive power", "current", "voltage step"]
+Kind = Literal["voltage", "angle", "reactive power", "current", "voltage step", "sensed voltage"]
+
+# Where a tap changer's band is not declared, probing moves no voltage by more than this share of its step. A band is
+# wider than a step, or the regulator would hunt by itself.
+_SHARE_OF_A_STEP = 0.25
+# A state estimate's `v_std` is of a complex error. Twice that is about three deviations of the magnitude's.
+_ESTIMATE_WIDTH = 2
 
 
 @dataclass(frozen=True)
 class Row:
-    """`sign × quantity ≤ sign × limit`, at the bus or line `place`. `index` is that of `Watch._quantities`."""
+    """`sign × quantity ≤ sign × limit`, at the bus or element `place`. `index` is that of `Watch._quantities`."""
 
     kind: Kind
     place: str
@@ -31,7 +39,7 @@ class Row:
 
     @property
     def name(self) -> str:
-        where = f"line {self.place}" if self.kind == "current" else f'bus "{self.place}"'
+        where = self.place if self.kind in ("current", "sensed voltage") else f'bus "{self.place}"'
         return f"the {'upper' if self.sign > 0 else 'lower'} limit on the {self.kind} of {where}"
 
 
@@ -49,21 +57,29 @@ class Watch:
             self._totals[row, network.bus_nodes(bus)] = 1
         slack_of = {network.nodes[node][1]: node for node in network.slack_nodes}
         self._reference = np.array([slack_of[phase] for _, phase in network.nodes])
-        limited = situation.limits.line_currents.items()
-        self._lines = [(line, limit) for key, limit in limited for line in situation.limits.lines_of(network, key)]
-        self._flows = line_flows(network, situation.estimate.lines, [line for line, _ in self._lines], trusted=trusted)
-        flat = network.flat_voltage
-        self._shunts = situation.estimate.admittance @ flat / flat if trusted else np.zeros(n, complex)
+        self._ratings = situation.limits.rated(network)
+        self._terminals = [(rating.element, rating.bus) for rating in self._ratings]
+        self._equipment = equipment = Equipment(network, situation.estimate) if network.modelled else None
+        regulators = list(equipment.regulators()) if equipment else []
+        by_voltage, by_injection = (
+            equipment.currents(self._terminals) if equipment else self._line_flows(situation.estimate.lines, trusted)
+        )
+        self._by_voltage = np.vstack([by_voltage, *(each.by_voltage for each in regulators)])
+        self._by_injection = np.vstack([by_injection, *(each.by_injection for each in regulators)])
+        self._jump = np.zeros(len(self._by_voltage), complex)
 
-        self.rows = [*self._node_rows(controls, v, set(inferred)), *self._der_rows(), *self._line_rows()]
+        self.rows = [*self._node_rows(controls, v, set(inferred)), *self._der_rows(), *self._element_rows(regulators)]
         self._index = np.array([row.index for row in self.rows], np.intp)
         self._scale = np.array([row.sign / row.allowance for row in self.rows])
         self.limit: RealArray = self._scale * [row.limit for row in self.rows]
         self.kinds = np.array([row.kind for row in self.rows], str)
         self.inferred = np.array([row.inferred for row in self.rows], bool)
         ratio_error = (network.transformer_class or 0) / 100
-        self.bias: RealArray = np.where(self.kinds == "voltage", ratio_error / VOLTAGE_ALLOWANCE, 0)
-        """How far a reading may be from the truth for good, by the declared class of the instrument transformers."""
+        voltages = np.isin(self.kinds, ("voltage", "sensed voltage"))
+        self.bias: RealArray = voltages * np.maximum(ratio_error, self._state_errors()) / VOLTAGE_ALLOWANCE
+        """How far a value may be from the truth for good: by the instrument transformers' class, or the state's."""
+        self.largest_move = _SHARE_OF_A_STEP * equipment.finest_undeclared_step() if equipment else np.inf
+        """The most that probing may move any voltage, per unit."""
 
     def without(self, tripped: LineEstimate) -> "Watch":
         """The same rows, with the currents divided as they are once that line is open."""
@@ -71,8 +87,15 @@ class Watch:
             replace(each, state="open") if each is tripped else each for each in self._situation.estimate.lines
         ]
         after = copy(self)
-        after._flows = line_flows(self._situation.network, estimates, [line for line, _ in self._lines], trusted=True)
+        after._by_voltage, after._by_injection = self._line_flows(estimates, trusted=True)
         return after
+
+    def after_operations(self, v: ComplexArray, i: ComplexArray) -> Iterator[tuple["Watch", ComplexArray]]:
+        """For one step of each tap or capacitor, the same rows with their currents changed, and the change of `v`."""
+        for dv, currents in self._equipment.operations(self._terminals, v, i) if self._equipment else ():
+            after = copy(self)
+            after._jump = np.pad(currents, (0, len(self._jump) - len(currents)))
+            yield after, dv
 
     def at_nodes(self, nodes: BoolArray) -> BoolArray:
         """The rows on the magnitudes and angles of these nodes."""
@@ -84,19 +107,38 @@ class Watch:
     def slopes(self, v: ComplexArray, i: ComplexArray, dv: ComplexArray, di: ComplexArray) -> RealArray:
         """The derivatives of `values`, a column for each column of `dv` and `di`."""
         relative = dv / v[:, None]
-        flow = self._flows @ (i - self._shunts * v)
+        flow = self._phasors(v, i)
         quantities = [
             np.abs(v)[:, None] * relative.real,
             relative.imag - relative.imag[self._reference],
             self._totals @ (dv * i.conj()[:, None] + v[:, None] * di.conj()).imag,
-            (np.exp(-1j * np.angle(flow))[:, None] * (self._flows @ (di - self._shunts[:, None] * dv))).real,
+            (np.exp(-1j * np.angle(flow))[:, None] * (self._by_voltage @ dv + self._by_injection @ di)).real,
         ]
         return np.asarray(self._scale[:, None] * np.vstack(quantities)[self._index])
 
     def _quantities(self, v: ComplexArray, i: ComplexArray) -> RealArray:
-        """Each node's magnitude, each node's angle, each DER's reactive power, and each limited conductor's current."""
-        angles, flow = np.angle(v * v[self._reference].conj()), self._flows @ (i - self._shunts * v)
+        """Each node's magnitude, each node's angle, each DER's reactive power, and the magnitudes of `_phasors`."""
+        angles, flow = np.angle(v * v[self._reference].conj()), self._phasors(v, i)
         return np.concatenate([np.abs(v), angles, self._totals @ (v * i.conj()).imag, np.abs(flow)])
+
+    def _phasors(self, v: ComplexArray, i: ComplexArray) -> ComplexArray:
+        """Each limited conductor's current, and then the voltage that each regulator senses."""
+        return np.asarray(self._by_voltage @ v + self._by_injection @ i + self._jump)
+
+    def _line_flows(self, estimates: Sequence[LineEstimate], trusted: bool) -> list[ComplexArray]:
+        network, flat = self._situation.network, self._situation.network.flat_voltage
+        lines = [network.line_by_id[rating.element] for rating in self._ratings]
+        flows = line_flows(network, estimates, lines, trusted=trusted)
+        shunts = self._situation.estimate.admittance @ flat / flat if trusted else 0
+        return [-flows * shunts, flows]
+
+    def _state_errors(self) -> RealArray:
+        """For each row on a voltage, what a modelled feeder's state estimate leaves open, per unit."""
+        point = self._situation.point
+        if self._equipment is None or point is None or point.v_std is None:
+            return np.zeros(len(self.rows))
+        errors = [point.v_std, np.zeros(len(point.v) + len(self._ders)), np.abs(self._by_voltage) @ point.v_std]
+        return np.asarray(_ESTIMATE_WIDTH * np.concatenate(errors)[self._index])
 
     def _node_rows(self, controls: Controls, v: ComplexArray, inferred: set[int]) -> Iterator[Row]:
         network = self._situation.network
@@ -119,12 +161,15 @@ class Watch:
                 allowance = power_allowance(own.q_min, own.q_max)
                 yield from _band("reactive power", bus, index, own.q_min, own.q_max, allowance)
 
-    def _line_rows(self) -> Iterator[Row]:
-        network = self._situation.network
-        conductors = ((line, limit) for line, limit in self._lines for _ in network.line_nodes(line)[0])
-        for index, (line, limit) in enumerate(conductors, 2 * len(self._reference) + len(self._ders)):
-            place = f'"{line.from_bus}"–"{line.to_bus}"'
-            yield from _band("current", place, index, None, limit, power_allowance(None, limit))
+    def _element_rows(self, regulators: Sequence[Regulator]) -> Iterator[Row]:
+        network, indices = self._situation.network, count(2 * len(self._reference) + len(self._ders))
+        for rating in self._ratings:
+            allowance = power_allowance(None, rating.limit)
+            for _ in network.terminals(network.elements[rating.element])[rating.bus] or [""]:
+                yield from _band("current", rating.place, next(indices), None, rating.limit, allowance)
+        for each in regulators:
+            place = f'regulator "{each.id}"'
+            yield from _band("sensed voltage", place, next(indices), each.low, each.high, VOLTAGE_ALLOWANCE)
 
 
 def _band(

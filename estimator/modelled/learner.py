@@ -86,9 +86,8 @@ class ModelLearner:
         turn = np.exp(1j * np.angle(stream.feeder.source[0] / v[slack[0]]))
         inferred = np.flatnonzero(~channels.at_nodes(point.known & channels.is_node_voltage))
         suspect = bool(self.suspects) or stream.blackout
-        return OperatingPoint(
-            float(stream.baseline.t[-1]), v * turn, i * turn, tuple(inferred.tolist()), suspect, deviations
-        )
+        t, readings = float(stream.baseline.t[-1]), np.where(point.known, point.readings * turn, np.nan)
+        return OperatingPoint(t, v * turn, i * turn, tuple(inferred.tolist()), suspect, deviations, readings)
 
     def voltage_factor(self) -> ComplexArray:
         fit, n = self._reported().fit, self._stream.feeder.circuit.n

@@ -415,6 +415,9 @@ class FeederDefinition(Declared):
             for line in self.lines or ()
             if line.i_max is not None
         }
+        for transformer in self.transformers or ():
+            if transformer.i_max is not None:
+                currents[transformer.id] = transformer.i_max / (si.amps(transformer.windings[0].bus) if si else 1)
         design = self.design
         return Limits(buses, currents, design.target_error, design.trip_safe, design.stale_after / design.period)
 

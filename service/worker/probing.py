@@ -17,6 +17,7 @@ from service.store.lease import Checkpoint
 
 PAUSED = Plan("hold", "paused", "an operator has paused probing")
 SWITCHED = Plan("hold", "line_switched", "the network has just changed")
+OPERATED = Plan("hold", "equipment_operated", "a tap or a capacitor has just operated")
 INCONSISTENT = Plan("hold", "inconsistent", "the samples do not fit the model; see the topology's problems")
 REDEFINED = Plan("hold", "pending", "the definition has changed, and the round is being solved again")
 
@@ -63,9 +64,9 @@ class Probing:
 
     def notice(self, pipeline: Pipeline, events: list[Mapping[str, Any]]) -> None:
         """Setpoints planned for the network as it was are withdrawn in the commit that reports its change."""
-        if any(not event["kind"].startswith("meter_") for event in events):
+        if kinds := {event["kind"] for event in events if not event["kind"].startswith("meter_")}:
             self._switched = True
-            self.withdraw(pipeline, SWITCHED)
+            self.withdraw(pipeline, OPERATED if kinds <= {"tap_changed", "capacitor_switched"} else SWITCHED)
 
     def review(self, pipeline: Pipeline, status: str) -> None:
         """A round may be long, and must not outlast the model that it was planned on."""

@@ -1,11 +1,11 @@
 """A circuit's power flow, and its linear response around it."""
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array, hstack
 from scipy.sparse.linalg import splu
 
 from simulator.circuits.circuit import Circuit
-from simulator.grid import ComplexArray, SimulationError
+from simulator.grid import ComplexArray, IntArray, SimulationError
 
 _PHASE_DEGREES = {"": 0.0, "a": 0.0, "b": -120.0, "c": 120.0}
 # Holds a dead node at zero volts.
@@ -37,10 +37,11 @@ class Flow:
     """The solution at the loads' nominal powers fixes the current that each draws per unit of its power.
 
     The network is linear, so every quantity is then a weighted sum of the drives: the source's voltage over its usual
-    one, and the conjugate of each load's power. Any drives give an exact state of the network.
+    one, the conjugate of each load's power, and the current that is added at each of the `der_nodes`. Any drives give
+    an exact state of the network.
     """
 
-    def __init__(self, circuit: Circuit, coils: Coils) -> None:
+    def __init__(self, circuit: Circuit, coils: Coils, der_nodes: IntArray) -> None:
         buses, size = circuit.buses, len(circuit.nodes)
         slack, self.energised, self.admittance = buses.at(buses.slack), circuit.energised(), circuit.admittance()
         grounding = np.where(self.energised, 0j, _DEAD_ADMITTANCE)
@@ -53,7 +54,8 @@ class Flow:
         self._source = np.zeros(size, complex)
         self._source[slack] = circuit.source_voltage * np.exp(1j * angles) / circuit.source_impedance
         per_power = self._currents_per_power(circuit, coils)
-        self._injected = -(coils.across.T @ diags_array(per_power) @ coils.shares).tocsr()
+        drawn = coils.across.T @ diags_array(per_power) @ coils.shares
+        self._injected = hstack([-drawn, eye_array(size, format="csc")[:, der_nodes]]).tocsr()
 
     def voltages(self, drives: ComplexArray) -> ComplexArray:
         """Of every node, for one sample's drives."""

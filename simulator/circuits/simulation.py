@@ -1,13 +1,15 @@
 """A circuit running in time, seen through its meters."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, vstack
 
 from simulator.circuits.circuit import Circuit
 from simulator.circuits.controls import Controls, Regulators, raising
+from simulator.circuits.ders import Ders
 from simulator.circuits.flow import Coils, Flow, sparse_rows
 from simulator.circuits.placement import meters_everywhere
 from simulator.definition import declared_meter
@@ -15,6 +17,7 @@ from simulator.grid import BoolArray, ComplexArray, RealArray, SimulationError
 from simulator.loads import FieldLoads, Gaussian
 from simulator.meters import FIELD_PMU, NEXT_PHASE, Channel, Instruments, Meter, Metering, channels_of
 from simulator.run import Run, generators
+from simulator.simulation import Setpoint
 from simulator.supply import FieldSupply, Supply
 
 OperationKind = Literal["line_opened", "line_closed", "tap_changed", "capacitor_switched"]
@@ -51,7 +54,8 @@ class CircuitSimulation(Run):
     """Produces samples of `circuit`, per unit. The same seed gives the same samples, however they are batched.
 
     Where `meters` lists none, every bus has one. A load keeps its power through an operation, and its current while
-    the voltage wanders. With a `noise_seed`, `seed` draws only the meters' constant errors.
+    the voltage wanders. With a `noise_seed`, `seed` draws only the meters' constant errors. Under local control, the
+    DERs in `der_voltages` hold those, and the others add nothing to their buses' loads.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class CircuitSimulation(Run):
         rate: float = 30.0,
         start: float = 0.0,
         noise_seed: int | None = None,
+        der_voltages: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(rate, start)
         if not circuit.loads:
@@ -84,6 +89,7 @@ class CircuitSimulation(Run):
         self._load_factor = np.ones(len(circuit.loads), complex)
         self._supply = Supply(supply, supply_rng, 1 / rate) if supply else None
         self._regulators, self._coils = Regulators(circuit, controls, rate), Coils(circuit)
+        self._ders = Ders(circuit, der_voltages or {})
         self._banks = {name: e.position for name, e in circuit.elements.items() if e.kind == "capacitor"}
         seconds = controls.capacitor_seconds if controls and self._banks else None
         self._switching_period = max(1, round(seconds * rate)) if seconds else None
@@ -107,11 +113,15 @@ class CircuitSimulation(Run):
     @property
     def voltages(self) -> ComplexArray:
         """Every node's true voltage now, with the loads and the supply of the last sample."""
-        return self._solution()[0].voltages(self._drives)
+        return self._solution()[0].voltages(self._with_ders(self._drives[None])[0])
 
     @property
     def energised(self) -> BoolArray:
         return self._solution()[0].energised
+
+    def obey(self, setpoints: Iterable[Setpoint]) -> None:
+        """Follow these until the next call, as `Simulation.obey` does."""
+        self._ders.obey(setpoints)
 
     def open(self, name: str) -> None:
         self._switch(name, closed=False)
@@ -162,14 +172,22 @@ class CircuitSimulation(Run):
         while len(drives):
             if period and self.count and self.count % period == 0:
                 self._switch_by_clock(self.count // period - 1)
-            phasors = drives[: period - self.count % period if period else None] @ self._solution()[1]
-            exact, sensed = np.hsplit(phasors, [len(self.channels)])
+            stretch = self._with_ders(drives[: period - self.count % period if period else None])
+            exact, _, sensed = self._parts(stretch @ self._solution()[1])
             passed, steps = self._regulators.watch(self.circuit, sensed)
             stretches.append(exact[:passed])
             self.count, drives = self.count + passed, drives[passed:]
             for name, step in steps.items():
                 self.tap(name, step)
         return np.vstack(stretches)
+
+    def _with_ders(self, drives: ComplexArray) -> ComplexArray:
+        _, at_ders, _ = self._parts(self._solution()[1])
+        return np.hstack([drives, self._ders.currents(drives, at_ders)])
+
+    def _parts(self, columns: ComplexArray) -> list[ComplexArray]:
+        """Those of the channels, of the DERs' nodes, and of the regulators' sensors."""
+        return np.hsplit(columns, np.cumsum([len(self.channels), len(self._ders.nodes)]))
 
     def _switch_by_clock(self, turn: int) -> None:
         name, usual = list(self._banks.items())[turn // 2 % len(self._banks)]
@@ -185,10 +203,11 @@ class CircuitSimulation(Run):
         self.operations.append(Operation(self.count, self.t, kind, name, steps))
 
     def _solution(self) -> tuple[Flow, ComplexArray]:
-        """The flow, and the response of the channels and then of the regulators' sensors."""
+        """The flow, and the response of all the `_parts`."""
         if self._solved is None or self._solved[0] is not self.circuit:
-            flow = Flow(self.circuit, self._coils)
-            weights = vstack([self._weights(flow.admittance.tocsr()), self._regulators.sensors(self.circuit)])
+            flow = Flow(self.circuit, self._coils, self._ders.nodes)
+            at_ders = eye_array(len(self.circuit.nodes), format="csr")[self._ders.nodes]
+            weights = vstack([self._weights(flow.admittance.tocsr()), at_ders, self._regulators.sensors(self.circuit)])
             self._solved = self.circuit, flow, flow.response(weights)
         return self._solved[1:]
 

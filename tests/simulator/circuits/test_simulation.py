@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -87,3 +89,22 @@ def test_samples_and_operations_do_not_depend_on_the_batches():
 def test_a_meter_on_an_element_elsewhere_is_refused_with_those_at_its_bus():
     with pytest.raises(SimulationError, match="the elements that do are 692-675, capacitor-675"):
         steady(CIRCUIT, Meter("m", "675", through="632-671"))
+
+
+@pytest.mark.parametrize("control", ["power", "voltage"])
+def test_a_der_meets_its_setpoint_and_then_lets_go(control):
+    definition = ieee_13_with_equipment()
+    next(bus for bus in definition["buses"] if bus["id"] == "680").update(kind="der", control=control)
+    simulation = steady(Circuit(definition), Meter("der", "680"))
+    local = simulation.run().exact
+    simulation.obey([SimpleNamespace(bus="680", v=1.01, p=0.3, q=0.2)])
+    v, i = simulation.run().exact.reshape(2, 3)
+    assert np.vdot(i, v).real == pytest.approx(0, abs=1e-6)
+    if control == "power":
+        assert np.vdot(i, v).imag == pytest.approx(0.2, abs=1e-6)
+    else:
+        assert np.abs(v) == pytest.approx(1.01)
+    simulation.obey([])
+    assert simulation.run().exact == pytest.approx(local)
+    with pytest.raises(SimulationError, match='"675", which has no DER'):
+        simulation.obey([SimpleNamespace(bus="675")])
