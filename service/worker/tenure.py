@@ -22,10 +22,11 @@ from service.feeder.definition import parse_definition
 from service.feeder.entries import with_small_ones_merged
 from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
-from service.limits import MIB
+from service.limits import MAX_NODES, MIB
 from service.store.connection import LONGEST_BLOCK, Argument
 from service.store.layout import FORMAT, Entry, Stage
 from service.store.lease import Checkpoint, Lease, LeaseLost
+from service.worker.allocator import map_large_arrays
 from service.worker.checkpoints import Checkpoints
 from service.worker.pacing import Pace
 from service.worker.probing import REDEFINED, Probing
@@ -92,6 +93,8 @@ class Tenure:
         self._asked = {stage: checkpoint.number(f"asked_{stage}") for stage in STAGES}
         self._tail = min(checkpoint.number("tail"), self._position)
         self._pipeline = self._open(checkpoint)
+        if len(self._pipeline.definition.network().nodes) > MAX_NODES:
+            map_large_arrays()
         self._pipeline.contained = contained or recovery is not None
         self._probing, self._publisher = Probing(checkpoint), Publisher(feeder_id, self._pipeline, checkpoint, pace)
         self._totals: Counter[str] = Counter(orjson.loads(checkpoint.meta.get("totals", b"{}")))
