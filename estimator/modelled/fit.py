@@ -22,7 +22,7 @@ from estimator.modelled.feeder import Feeder, Response, real_places
 from estimator.modelled.noise import LearntNoise
 
 _LINEARISATIONS = 5
-# The circuit is solved again once an impedance or a capacitor in it has moved by this share.
+# The circuit is solved again once an impedance or a shunt in it has moved by this share.
 _STALE = 0.08
 _BEST_CLASS = 1e-3
 
@@ -212,5 +212,5 @@ def _solved(
 def _is_stale(response: Response, values: ComplexArray) -> bool:
     parameters = response.feeder.parameters
     moved = values - response.values
-    in_circuit = (*parameters.stretches, *parameters.capacitors)
+    in_circuit = (*parameters.stretches, *parameters.shunts)
     return any(np.linalg.norm(moved[parameters.places[block]]) > _STALE * block.size for block in in_circuit)

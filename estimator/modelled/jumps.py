@@ -175,7 +175,12 @@ class Jump:
     def by_an_impedance(self) -> list[Explanation]:
         """Each of the likeliest stretches may have changed by about its tolerance. The best comes first."""
         parameters, whitened = self._response.feeder.parameters, self._rough.whiten_one(self.jump)
-        roots = {block: np.linalg.cholesky(block.covariance).T for block in parameters.stretches}
+        elements = self._response.feeder.circuit.elements
+        roots = {
+            block: np.linalg.cholesky(block.covariance).T
+            for block in parameters.stretches
+            if not is_regulator(elements[block.elements[0]])
+        }
         rows = {b: root @ real_rows(self.point.sensitivity[parameters.places[b]]) for b, root in roots.items()}
 
         def left(block: Block) -> float:

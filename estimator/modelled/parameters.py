@@ -4,13 +4,13 @@ The parameters are complex, and each is zero where the records are right:
 
 - each channel's gain, less 1;
 - for each stretch of lines, the entries of the error of its summed impedance, which its lines share by their size;
-- the relative error of each transformer's impedance, and of each capacitor's size;
+- the relative error of each transformer's impedance, of each capacitor's size, and of each stretch's charging;
 - for each group of unmetered loads, the relative error of its share of the current that the meters see drawn.
 
 The last are nuisance parameters. Loads are far from their typical size, and this error does not average out.
 
 Each parameter adds to the channels a sum of terms, each a signal at one port times a signature at another. A port is
-the mean current of a stretch's conductor, a capacitor's current at one node, or a group's current on one phase.
+the mean current of a stretch's conductor, or the current on one phase of a shunt or a group of loads.
 """
 
 from collections import defaultdict
@@ -23,7 +23,7 @@ from scipy.linalg import block_diag
 from scipy.sparse import block_diag as sparse_block_diag
 from scipy.sparse import csr_array, diags_array, vstack
 
-from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from estimator.arrays import ComplexArray, IntArray, RealArray
 from estimator.fit.priors import class_deviations
 from estimator.modelled.loads import Loads
 from estimator.network.backbone import Backbone, Stretch
@@ -35,7 +35,7 @@ from estimator.network.reduction import Reduction
 # Most of a record's error is in its length. These shares of its tolerance are for its conductor and its spacing.
 _RESISTANCE_SHARE, _SHAPE_SHARE = 0.5, 0.15
 _TOLERANCE_WITH_NO_RECORD = 10.0
-_CAPACITOR_TOLERANCE = 0.05 + 0.002j
+_CAPACITOR_TOLERANCE, _CHARGING_TOLERANCE = 0.05 + 0.002j, 0.3 + 0.01j
 _LOAD_SHARE_TOLERANCE = 0.7 + 0.3j
 _GROUPS_A_SECTION = 4
 # Those furthest from any meter keep their records, so that a fit's size has a bound.
@@ -47,7 +47,7 @@ class Block:
     """Parameters that change the matrix between some ports by their `basis` matrices, with a real prior `covariance`.
 
     For a stretch, row k of `conductors` is its kth element's, by phase. `shares` are the elements' shares of the sum,
-    negative for those that point backwards. For a capacitor or a group of loads, `nodes` are each port's, with weights.
+    negative for those that point backwards. For a shunt or a group of loads, `nodes` are each port's, with weights.
     `size` is the norm of what is on record, in the parameters' own terms.
     """
 
@@ -69,13 +69,9 @@ class Parameters:
         distance = backbone.hops_from_a_meter()
         stretches = sorted(backbone.stretches, key=lambda stretch: distance[list(stretch.buses)].min())
         self.stretches = _within(_MOST_IMPEDANCES, (block for s in stretches if (block := _of_stretch(circuit, s))))
-        self.capacitors = [
-            _of_capacitor(circuit, index)
-            for index in circuit.adjustable
-            if isinstance(circuit.elements[index], Capacitor)
-        ]
+        self.shunts = list(_of_shunts(circuit, backbone, self.stretches))
         groups = _within(_MOST_LOAD_SHARES, _of_load_groups(circuit, backbone, loads, stretches))
-        self.blocks = [*self.stretches, *self.capacitors, *groups]
+        self.blocks = [*self.stretches, *self.shunts, *groups]
         ends = self.channels + np.cumsum([0, *(len(block.basis) for block in self.blocks)])
         self.places = {block: np.arange(*span) for block, span in zip(self.blocks, pairwise(ends), strict=True)}
         self.count, self.physical = int(ends[-1]), int(ends[len(self.blocks) - len(groups)])
@@ -87,6 +83,9 @@ class Parameters:
         self._index_terms()
         self._index_ports()
         self._index_impedances()
+        self._shunt_of = np.full(len(circuit.elements), -1)
+        for number, block in enumerate(self.shunts):
+            self._shunt_of[list(block.elements)] = number
 
     @property
     def names(self) -> list[str]:
@@ -101,28 +100,24 @@ class Parameters:
 
     def entries(self, switching: Switching, values: ComplexArray) -> Entries:
         """The circuit's entries, corrected by these values of the parameters."""
-        circuit, sizes = self._circuit, np.ones(len(self._circuit.elements), complex)
-        for block in self.capacitors:
-            sizes[block.elements] += values[self.places[block][0]]
-        recorded = circuit.entries(switching)
+        circuit, recorded = self._circuit, self._circuit.entries(switching)
+        of_shunts = np.array([*(values[self.places[block][0]] for block in self.shunts), 0])
+        sizes = 1 + of_shunts[self._shunt_of[recorded.owner]] * (np.maximum(recorded.row, recorded.column) < circuit.n)
         errors = replace(self._impedances, value=self._impedances.value * values[self._impedance_parameter])
-        resized = replace(recorded, value=recorded.value * sizes[recorded.owner])
+        resized = replace(recorded, value=recorded.value * sizes)
         return Entries.joined([resized, circuit.closed_part(errors, switching)])
 
     def probes(self, reduction: Reduction) -> csr_array:
         """Shape (ports, unknowns): each port's signal."""
-        entries, size = reduction.entries, self._circuit.size
-
-        def drawn_by(chosen: BoolArray) -> csr_array:
-            return csr_array((entries.value[chosen], (entries.row[chosen], entries.column[chosen])), (size, size))
-
-        at_capacitors = [
-            (self._members[self._ports[block]] @ drawn_by(entries.owner == block.elements[0]))
-            for block in self.capacitors
-        ]
-        first, last = self._first_shunt_port, self._first_shunt_port + sum(rows.shape[0] for rows in at_capacitors)
-        to_laterals = -self._members[last:] @ drawn_by(self._not_lateral[entries.owner])
-        return csr_array(vstack([self._levers[:first], *at_capacitors, to_laterals]))
+        entries, circuit = reduction.entries, self._circuit
+        shunted = entries[(self._shunt_of[entries.owner] >= 0) & (np.maximum(entries.row, entries.column) < circuit.n)]
+        phases, first = len(reduction.layout.phases), self._first_shunt_port
+        ports = phases * self._shunt_of[shunted.owner] + circuit.node_phase[shunted.row]
+        of_shunts = csr_array((shunted.value, (ports, shunted.column)), (phases * len(self.shunts), circuit.size))
+        own = entries[self._not_lateral[entries.owner]]
+        drawn = csr_array((own.value, (own.row, own.column)), (circuit.size,) * 2)
+        to_laterals = -self._members[first + of_shunts.shape[0] :] @ drawn
+        return csr_array(vstack([self._levers[:first], of_shunts, to_laterals]))
 
     def levers(self, switching: Switching) -> csr_array:
         """Shape (ports, unknowns): the right-hand side that a unit signal at each port amounts to."""
@@ -134,12 +129,13 @@ class Parameters:
         """Shape (ports, channels)."""
         signatures = self.levers(reduction.switching) @ reduction.response
         channels = reduction.layout.channels
-        through = np.array([channel.through or "" for channel in channels])
-        for block in self.capacitors:
-            # A meter on a capacitor's own current, or on its bus's, reads it directly.
-            direct = channels.is_injection | (through == self._circuit.ids[block.elements[0]])
-            nodes = self._circuit.primitives[block.elements[0]].nodes
-            signatures[self._ports[block]] += direct & (channels.node == nodes[:, None])
+        through = np.array([self._circuit.index.get(channel.through or "", -1) for channel in channels])
+        shunt_read = np.where(through >= 0, self._shunt_of[through], -1)
+        at_meters = self._levers[:, channels.node].toarray()
+        for number, block in enumerate(self.shunts):
+            # A meter on a shunt's own current, or on its bus's, reads it directly.
+            ports = self._ports[block]
+            signatures[ports] -= at_meters[ports] * (channels.is_injection | (shunt_read == number))
         return np.asarray(signatures)
 
     def _index_terms(self) -> None:
@@ -231,10 +227,35 @@ def _of_impedance(lines: list[Line], shares: RealArray, entries: ComplexArray, p
     )
 
 
-def _of_capacitor(circuit: Circuit, element: int) -> Block:
-    nodes = tuple({node: 1.0} for node in circuit.primitives[element].nodes.tolist())
-    basis = np.eye(len(nodes), dtype=complex)[None]
-    return Block(f"size[{circuit.ids[element]}]", basis, _spread(_CAPACITOR_TOLERANCE), (element,), nodes=nodes)
+def _of_shunts(circuit: Circuit, backbone: Backbone, stretches: list[Block]) -> Iterator[Block]:
+    """Each capacitor, and the charging of each stretch with that of the laterals that leave it."""
+    for index in circuit.adjustable:
+        if isinstance(circuit.elements[index], Capacitor):
+            yield _of_shunt(circuit, f"size[{circuit.ids[index]}]", [index], _CAPACITOR_TOLERANCE)
+    at_bus = {bus: block for block in stretches for element in block.elements for bus in circuit.buses(element)}
+    of_element, charged = {element: block for block in stretches for element in block.elements}, defaultdict(list)
+    for index, line in enumerate(circuit.network.lines or ()):
+        root = backbone.root[circuit.network.bus_index[line.to_bus]]
+        block = of_element.get(index) or (
+            None if index in backbone.elements or root in backbone.metered else at_bus.get(root)
+        )
+        if line.charging is not None and block is not None:
+            charged[block].append(index)
+    for block, lines in charged.items():
+        yield _of_shunt(circuit, f"charging{block.name.removeprefix('z')}", lines, _CHARGING_TOLERANCE)
+
+
+def _of_shunt(circuit: Circuit, name: str, elements: list[int], tolerance: complex) -> Block:
+    """It has a port for each phase of the feeder."""
+    phase_of, sizes = circuit.node_phase, [defaultdict[int, float](float) for _ in "abc"]
+    for element in elements:
+        # A capacitor that is off on record still has its coils.
+        part = circuit.primitive(element, 1) if element in circuit.adjustable else circuit.primitives[element]
+        for node, size in zip(part.nodes.tolist(), np.abs(part.shunt.diagonal()), strict=True):
+            sizes[phase_of[node]][node] += size
+    phases = 3 if circuit.network.buses[0].phases else 1
+    nodes = tuple(_normalised(own) for own in sizes[:phases])
+    return Block(name, np.eye(phases, dtype=complex)[None], _spread(tolerance), tuple(elements), nodes=nodes)
 
 
 def _of_load_groups(circuit: Circuit, backbone: Backbone, loads: Loads, stretches: list[Stretch]) -> Iterator[Block]:
@@ -252,7 +273,7 @@ def _of_load_groups(circuit: Circuit, backbone: Backbone, loads: Loads, stretche
                 for bus in buses
                 if phase in network.buses[bus].phases
             }
-            nodes = {node: size / sum(sizes.values()) for node, size in sizes.items()}
+            nodes = _normalised(sizes)
             name = f"share[{network.buses[buses[0]].id}{phase and '.' + phase}]"
             yield Block(name, np.ones((1, 1, 1), complex), _spread(_LOAD_SHARE_TOLERANCE), nodes=(nodes,))
 
@@ -276,6 +297,11 @@ def _pieces(circuit: Circuit, backbone: Backbone, stretches: list[Stretch]) -> l
     for bus, piece in piece_of.items():
         pieces[piece].append(bus)
     return list(pieces.values())
+
+
+def _normalised(sizes: dict[int, float]) -> dict[int, float]:
+    total = sum(sizes.values())
+    return {node: size / total for node, size in sizes.items() if size}
 
 
 def _spread(deviation: complex) -> RealArray:

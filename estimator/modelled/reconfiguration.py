@@ -108,17 +108,17 @@ def _of_lines(old: Feeder, new: Feeder, block: Block, elements: list[int]) -> tu
 
 
 def _unchanged(old: Feeder, block: Block, new: Feeder, twin: Block) -> bool:
-    """Whether a transformer's impedance or a capacitor's size is on record as it was."""
+    """Whether a transformer's impedance or a shunt's size is on record as it was."""
 
-    def records(feeder: Feeder, own: Block) -> list[object]:
-        elements = (feeder.circuit.elements[element] for element in own.elements)
-        of_transformers = Impedances(feeder, np.zeros(0, complex)).record
-        return [
-            element.steps if isinstance(element, Capacitor) else of_transformers(own.elements[0]).tolist()
-            for element in elements
-        ]
+    def record(feeder: Feeder, index: int) -> object:
+        match element := feeder.circuit.elements[index]:
+            case Capacitor():
+                return element.steps
+            case Line():
+                return element.charging
+        return Impedances(feeder, np.zeros(0, complex)).record(index).tolist()
 
-    return records(old, block) == records(new, twin)
+    return [record(old, index) for index in block.elements] == [record(new, index) for index in twin.elements]
 
 
 def _dense(linear: Linear, feeder: Feeder) -> ComplexArray:

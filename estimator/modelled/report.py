@@ -21,7 +21,7 @@ from estimator.modelled.operations import Templates
 from estimator.modelled.records import on_record
 from estimator.modelled.states import fits, position_deviations
 from estimator.modelled.stream import Stream
-from estimator.network.circuit import is_switch, recorded_position, recorded_state
+from estimator.network.circuit import is_regulator, is_switch, recorded_position, recorded_state
 from estimator.network.components import Line
 from estimator.network.declaration import Element
 from estimator.network.equipment import Capacitor, Transformer
@@ -149,7 +149,8 @@ class Report:
         declared, learnt = self._circuit.elements[element], self.learnt
         proved = element in learnt.observed or (self._consistent and self._deviations.get(element, 1) < 1 / _PROOF)
         unrecorded = is_switch(declared) and recorded_state(declared) is None
-        if element in learnt.doubtful or (unrecorded and not proved):
+        in_doubt = element in learnt.doubtful and not is_regulator(declared)
+        if in_doubt or (unrecorded and not proved):
             return "unknown", False
         return "closed" if self._in_service[element] else "open", not proved
 

@@ -57,6 +57,7 @@ class Circuit:
     def __init__(self, network: Network) -> None:
         self.network, self.n = network, len(network.nodes)
         self.ids, self.elements = list(network.elements), list(network.elements.values())
+        self.node_phase: IntArray = np.array(["abc".index(phase) for _, phase in network.nodes], np.intp)
         self.index = {name: index for index, name in enumerate(self.ids)}
         positions = np.array([recorded_position(element) or 0 for element in self.elements], np.intp)
         self._unrecorded = _typical_impedance(network)
