@@ -156,6 +156,7 @@ class MeterEstimate:
 class Estimate:
     """The grid as it is now. `expected_error` is the RMS of ‖Ŷ − Y‖ / ‖Y‖, or None while it cannot be told.
 
+    For a utility's model it is that of the impedances that were measured.
     `transformer_class` is the class that the samples show for the meters that declare none. `dead_buses` have no
     supply. A utility's model has a `sparse_admittance` too, and past 500 nodes its dense `admittance` is empty.
     """

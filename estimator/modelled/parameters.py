@@ -36,10 +36,10 @@ from estimator.network.reduction import Reduction
 _RESISTANCE_SHARE, _SHAPE_SHARE = 0.5, 0.15
 _TOLERANCE_WITH_NO_RECORD = 10.0
 _CAPACITOR_TOLERANCE, _CHARGING_TOLERANCE = 0.05 + 0.002j, 0.3 + 0.01j
-_LOAD_SHARE_TOLERANCE = 0.7 + 0.3j
-_GROUPS_A_SECTION = 4
+_LOAD_SHARE_TOLERANCE, _ACROSS_PHASES = 0.7 + 0.4j, 0.5
+_GROUPS_A_SECTION = 6
 # Those furthest from any meter keep their records, so that a fit's size has a bound.
-_MOST_IMPEDANCES, _MOST_LOAD_SHARES = 1200, 300
+_MOST_IMPEDANCES, _MOST_LOAD_SHARES = 1200, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,23 +259,32 @@ def _of_shunt(circuit: Circuit, name: str, elements: list[int], tolerance: compl
 
 
 def _of_load_groups(circuit: Circuit, backbone: Backbone, loads: Loads, stretches: list[Stretch]) -> Iterator[Block]:
-    """Unmetered loads by the piece of the backbone that feeds them, and by phase."""
+    """Unmetered loads by the piece of the backbone that feeds them, with a port for each phase.
+
+    Where a load spans phases, the current that is drawn on one also says something of its share on another.
+    """
     network = circuit.network
     metered = set(network.node_bus[network.metered[circuit.n :]].tolist())
-    fed: dict[int, float] = defaultdict(float)
-    for bus, size in zip(network.node_bus[loads.node].tolist(), abs(loads.injections).sum(axis=0), strict=True):
+    fed, spanning = defaultdict[int, float](float), set[int]()
+    sizes, node_counts = abs(loads.injections).sum(axis=0), np.diff(loads.injections.indptr)
+    for bus, size, nodes in zip(network.node_bus[loads.node].tolist(), sizes, node_counts, strict=True):
         fed[backbone.root[bus]] += size
+        if nodes > 1 and len(network.buses[bus].phases) == 3:
+            spanning.add(backbone.root[bus])
     for piece in _pieces(circuit, backbone, stretches):
         buses = [bus for bus in piece if fed[bus] and bus not in metered and bus != backbone.slack]
-        for phase in sorted({phase for bus in buses for phase in network.buses[bus].phases or [""]}):
-            sizes = {
-                int(network.bus_nodes(network.buses[bus].id, phase)[0]): fed[bus]
-                for bus in buses
-                if phase in network.buses[bus].phases
-            }
-            nodes = _normalised(sizes)
-            name = f"share[{network.buses[buses[0]].id}{phase and '.' + phase}]"
-            yield Block(name, np.ones((1, 1, 1), complex), _spread(_LOAD_SHARE_TOLERANCE), nodes=(nodes,))
+        by_phase = defaultdict[int, dict[int, float]](dict)
+        for bus in buses:
+            for node in network.bus_nodes(network.buses[bus].id).tolist():
+                by_phase[circuit.node_phase[node]][node] = fed[bus]
+        if not by_phase:
+            continue
+        own = np.eye(len(by_phase), dtype=bool).ravel()
+        used = own | bool(spanning.intersection(buses))
+        basis = np.eye(len(own), dtype=complex)[used].reshape(-1, len(by_phase), len(by_phase))
+        covariance = np.kron(np.diag(np.where(own, 1, _ACROSS_PHASES**2)[used]), _spread(_LOAD_SHARE_TOLERANCE))
+        nodes = tuple(_normalised(by_phase[phase]) for phase in sorted(by_phase))
+        yield Block(f"share[{network.buses[buses[0]].id}]", basis, covariance.astype(float), nodes=nodes)
 
 
 def _pieces(circuit: Circuit, backbone: Backbone, stretches: list[Stretch]) -> list[list[int]]:

@@ -94,7 +94,7 @@ def _substitution(
         if block.conductors is not None and isinstance(old.circuit.elements[block.elements[0]], Line):
             if all(element in same for element in block.elements):
                 substitution[:, places], offset[places] = _of_lines(old, new, block, [same[e] for e in block.elements])
-        elif twin is not None and _unchanged(old, block, new, twin):
+        elif twin is not None and len(twin.basis) == len(block.basis) and _unchanged(old, block, new, twin):
             substitution[new.parameters.places[twin], places] = 1
     return substitution, offset, np.asarray(substitution.any(axis=0))
 

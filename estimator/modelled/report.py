@@ -92,7 +92,7 @@ class Report:
             admittance.toarray() if circuit.n <= MOST_DENSE_NODES else np.zeros((0, 0), complex),
             status,
             tuple(problems),
-            self._expected_error(lines) if self._consistent and self.point is not None else None,
+            _expected_error([*measured, *series]) if self._consistent and self.point is not None else None,
             tuple(lines.values()),
             series,
             meter_estimates(layout, self._calibration(), stream.health, self.learnt.memory.interval, problems),
@@ -232,15 +232,6 @@ class Report:
             detail = f"{repeats:,} samples repeated earlier ones exactly, as a looped recording's do, and added nothing"
             yield Problem("repeated_samples", detail)
 
-    def _expected_error(self, lines: dict[int, LineEstimate]) -> float | None:
-        """Of the lines' admittances. A switch's or a regulator's would swamp them, and mean nothing."""
-        elements = self._circuit.elements
-        proper = (index for index in lines if isinstance(elements[index], Line) and not is_switch(elements[index]))
-        known = [y for index in proper if (y := lines[index].y)]
-        total = sum(np.vdot(y.value, y.value).real for y in known)
-        variance = sum(np.vdot(y.real_std, y.real_std) + np.vdot(y.imag_std, y.imag_std) for y in known)
-        return float(np.sqrt(variance / total)) if total else None
-
     def _calibration(self) -> Calibration | None:
         if self.point is None:
             return None
@@ -248,6 +239,13 @@ class Report:
         spread = np.sqrt(posterior.covariance.diagonal()[: 2 * len(readings)]).reshape(-1, 2)
         level = Level(readings, np.abs(readings) ** 2, readings**2)
         return Calibration(posterior.gains, spread, noise.spectrum, level, tuple(np.flatnonzero(noise.rows).tolist()))
+
+
+def _expected_error(measured: list[LineEstimate | SeriesEstimate]) -> float | None:
+    """Of the impedances that were measured. In Y, the switches and the shortest lines would swamp all else."""
+    known = [found.z for found in measured if found.determined and found.z is not None]
+    variance = sum(np.vdot(z.real_std, z.real_std) + np.vdot(z.imag_std, z.imag_std) for z in known)
+    return float(np.sqrt(variance / sum(np.vdot(z.value, z.value).real for z in known))) if known else None
 
 
 def _has_next_to_no_impedance(element: Element) -> bool:
