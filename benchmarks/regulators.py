@@ -29,9 +29,15 @@ def feeder(control: str = "power") -> dict[str, Any]:
     return definition
 
 
+def regulated(definition: dict[str, Any]) -> list[Meter]:
+    """A voltage meter at each tapped winding."""
+    buses = {each["bus"] for unit in definition["transformers"] for each in unit["windings"] if "tap" in each}
+    return [Meter(f"regulated-{bus}", bus, "voltage") for bus in sorted(buses)]
+
+
 @dataclass
 class Twins:
-    """A round is one second. The planner is told `declared`, if that is given, and the DERs act `delay` rounds late.
+    """A round is one second. The DERs act `delay` rounds late.
 
     For each round, `added` is how much further beyond a limit on voltage the probed feeder was than its twin, in
     allowances, and `moved` is the largest difference between their voltages while their equipment agrees.
@@ -40,17 +46,17 @@ class Twins:
     definition: dict[str, Any]
     seed: int = 0
     delay: int = 0
-    declared: dict[str, Any] | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         circuit = Circuit(self.definition).as_built(loads=0.1, seed=self.seed)
         ders = [Meter(f"der-{bus['id']}", bus["id"]) for bus in self.definition["buses"] if bus.get("kind") == "der"]
-        options = {"meters": FIELD_PMU.with_meters([*spread_meters(circuit, 4), *ders]), "controls": Controls()}
+        meters = {meter.bus: meter for meter in [*regulated(self.definition), *spread_meters(circuit, 4), *ders]}
+        options = {"meters": FIELD_PMU.with_meters(meters.values()), "controls": Controls()}
         self.probed, self.passive = (
             CircuitSimulation(circuit, seed=self.seed, rate=_RATE, **options | self.options) for _ in range(2)
         )
-        declared = validate_definition(self.probed.definition | (self.declared or {}))
+        declared = validate_definition(self.probed.definition)
         self.estimator, self.limits = Estimator(declared.network()), declared.limits()
         own = [self.limits.at(bus) for bus, _ in circuit.nodes]
         self._low, self._high = np.array([(each.v_min, each.v_max) for each in own]).T

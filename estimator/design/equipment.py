@@ -1,6 +1,6 @@
 """What a modelled feeder's equipment carries and senses, and what its next operation would do."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,17 +14,26 @@ from estimator.network.primitives import coil_rows
 from estimator.network.reduction import Reduction
 from estimator.results import Estimate
 
+# Per unit. A node whose impedance to the ground is above `_FLOATING` has no ground, and `_LEAKAGE` keeps that finite.
+_FLOATING, _LEAKAGE = 10.0, 1e-4
+# Large beside a bus's load, and small beside a line.
+_NEUTRAL_ADMITTANCE = 1.0
+
 Terminal = tuple[str, str]
 """An element's id, and one of the buses at which it ends."""
 
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """It steps if |`by_voltage` @ v + `by_injection` @ i| stays outside `low` to `high`. None is a tap at its end."""
+    """It steps if |`by_voltage` @ v + `by_injection` @ i| stays outside `low` to `high` for `delay` seconds.
+
+    A limit is None where the tap is at its end.
+    """
 
     id: str
     low: float | None
     high: float | None
+    delay: float
     by_voltage: ComplexArray
     by_injection: ComplexArray
 
@@ -33,10 +42,12 @@ class Equipment:
     """The circuit at its records, in the state that the `estimate` gives.
 
     The drop across a switch or a regulator says nothing of its current, so currents are found from the injections.
+    The regulators in `doubted` count as if their control were not declared.
     """
 
-    def __init__(self, network: Network, estimate: Estimate) -> None:
+    def __init__(self, network: Network, estimate: Estimate, doubted: Collection[str] = ()) -> None:
         self._network, self._circuit, self._layout = network, Circuit(network), Layout(network)
+        self._doubted = doubted
         circuit, switching = self._circuit, self._circuit.recorded
         for line in estimate.lines:
             if line.state != "unknown" and line.id in circuit.index:
@@ -57,16 +68,16 @@ class Equipment:
     def regulators(self) -> Iterator[Regulator]:
         """Those in service that declare their control."""
         for transformer, position in self._tap_changers():
-            if transformer.tap and (control := transformer.tap.regulation):
+            if control := self._control(transformer):
                 raises, lowers = (position + way * transformer.raising in positions_of(transformer) for way in (1, -1))
                 low, high = control.target - control.band / 2, control.target + control.band / 2
-                sensor = self._sensor(transformer, control)
-                yield Regulator(transformer.id, low if raises else None, high if lowers else None, *sensor)
+                band = low if raises else None, high if lowers else None
+                yield Regulator(transformer.id, *band, control.delay, *self._sensor(transformer, control))
 
-    def finest_undeclared_step(self) -> float:
-        """Of the tap changers whose control is not declared, per unit. Infinite if there are none."""
-        taps = (transformer.tap for transformer, _ in self._tap_changers())
-        return min((abs(tap.step) for tap in taps if tap and not tap.regulation), default=np.inf)
+    def finest_unforeseen_step(self) -> float:
+        """Of the tap changers whose control is not declared or not metered, per unit. Infinite if there are none."""
+        unforeseen = (each.tap for each, _ in self._tap_changers() if not self._is_metered(each))
+        return min((abs(tap.step) for tap in unforeseen if tap), default=np.inf)
 
     def operations(
         self, terminals: Sequence[Terminal], v: ComplexArray, i: ComplexArray
@@ -88,6 +99,18 @@ class Equipment:
             element, live = circuit.elements[index], self._now.energised[circuit.primitives[index].nodes].any()
             if isinstance(element, Transformer) and in_service[index] and live and len(positions_of(element)) > 1:
                 yield element, int(self._switching.position[index])
+
+    def _control(self, transformer: Transformer) -> Regulation | None:
+        return transformer.tap.regulation if transformer.tap and transformer.id not in self._doubted else None
+
+    def _is_metered(self, transformer: Transformer) -> bool:
+        """Whether a meter reads the voltage that it regulates. If not, even its position may be a step off."""
+        control, network = self._control(transformer), self._network
+        if control is None:
+            return False
+        bus, channels = transformer.windings[control.winding].bus, network.channels
+        read = channels.at_nodes(channels.metered & channels.is_voltage)
+        return bool(read[network.bus_nodes(bus, network.terminals(transformer)[bus])].all())
 
     def _sensor(self, transformer: Transformer, control: Regulation) -> tuple[ComplexArray, ComplexArray]:
         """The coil's voltage, less the compensation times the current that leaves it."""
@@ -115,3 +138,17 @@ class Equipment:
 
     def _reduced(self, switching: Switching) -> Reduction:
         return Reduction(self._circuit, self._layout, switching, self._circuit.entries(switching))
+
+
+def grounded(network: Network, admittance: ComplexArray) -> ComplexArray:
+    """With a path for zero-sequence current at each three-phase bus of an ungrounded section.
+
+    The power flow puts every load between a phase and the ground, and would have no solution there. Since it
+    predicts only changes, this amounts to saying that probing does not shift the neutral.
+    """
+    shunts = np.full(len(admittance), _LEAKAGE)
+    shunts[network.slack_nodes] = 1 / _LEAKAGE
+    floating = np.abs(np.linalg.inv(admittance + np.diag(shunts)).diagonal()) > _FLOATING
+    chosen = np.bincount(network.node_bus, floating)[network.node_bus] == 3
+    same_bus = network.node_bus[:, None] == network.node_bus
+    return np.asarray(admittance + _NEUTRAL_ADMITTANCE / 3 * same_bus * chosen)

@@ -97,7 +97,8 @@ class Experience:
     `settling_for` is the reason and the detail of the first.
     `strikes` counts how often probing has lately been the likely cause of a breach. `excused` lists the DERs that were
     beyond their range of reactive power, or held their voltage, under their own control as well. `equipment` has
-    the position of each tap and capacitor.
+    the position of each tap and capacitor, and `outside` the time since which a regulator has been outside its band.
+    Those in `doubted` did not step then.
     """
 
     positions: Positions = field(default_factory=Positions)
@@ -110,6 +111,8 @@ class Experience:
     strikes: float = 0.0
     excused: list[str] = field(default_factory=list)
     equipment: dict[str, int] = field(default_factory=dict)
+    outside: dict[str, float] = field(default_factory=dict)
+    doubted: list[str] = field(default_factory=list)
 
     def observe(
         self, t: float, controls: Controls, watch: Watch, values: RealArray, response: Response | None, *, quiet: bool

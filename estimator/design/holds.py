@@ -6,6 +6,7 @@ import numpy as np
 
 from estimator.arrays import RealArray
 from estimator.design.controls import Controls
+from estimator.design.equipment import grounded
 from estimator.design.experience import Experience
 from estimator.design.guard import Guard
 from estimator.design.installation import missing_solver
@@ -22,7 +23,9 @@ SETTLING_ROUNDS = 3
 _SWITCHED = "line_switched", "a line has just switched, and the grid's new state is being measured"
 # Per unit. Through less impedance than this, the first dither would already drive 0.03 per unit of current.
 _STIFF = 1e-3
-# Gives an ungrounded section a reference.
+# In a regulator's own delays: how long it is waited for.
+_PATIENCE = 2
+# Keeps the matrix regular where a part of the feeder floats.
 _LEAKAGE = 1e-6
 # Each strike doubles a rest, up to 2⁸ rounds, and is forgiven after 20 rounds of probing.
 _MOST_STRIKES = 8
@@ -65,8 +68,12 @@ def _operated(situation: Situation, experience: Experience) -> tuple[str, str] |
         return None
     before, now = experience.equipment, {each.id: each.position for each in situation.estimate.equipment}
     experience.equipment = now
-    moved = ", ".join(f'"{name}"' for name, position in now.items() if before.get(name, position) != position)
-    return ("equipment_operated", f"{moved} has operated, and the new state is being measured") if moved else None
+    moved = [name for name, position in now.items() if before.get(name, position) != position]
+    if not moved:
+        return None
+    experience.outside, experience.doubted = {}, [name for name in experience.doubted if name not in moved]
+    names = ", ".join(f'"{name}"' for name in moved)
+    return "equipment_operated", f"{names} has operated, and the new state is being measured"
 
 
 def hold_for_stiff_ders(situation: Situation, controls: Controls) -> None:
@@ -74,7 +81,7 @@ def hold_for_stiff_ders(situation: Situation, controls: Controls) -> None:
     network, held = situation.network, np.flatnonzero(controls.held)
     if not network.modelled or not len(held):
         return
-    y = situation.estimate.admittance
+    y = grounded(network, situation.estimate.admittance)
     free = np.setdiff1d(np.flatnonzero(~controls.held & ~situation.dangling), network.slack_nodes)
     following = np.linalg.solve(y[np.ix_(free, free)] + _LEAKAGE * np.eye(len(free)), y[np.ix_(free, held)])
     met = np.diagonal(y[np.ix_(held, held)] - y[np.ix_(held, free)] @ following)
@@ -87,18 +94,19 @@ def hold_for_stiff_ders(situation: Situation, controls: Controls) -> None:
         )
 
 
-def hold_for_regulators(watch: Watch, unprobed: RealArray) -> None:
+def hold_for_regulators(watch: Watch, unprobed: RealArray, experience: Experience) -> None:
     """A regulator that is outside its band is timing a step. A move could hasten that, or put it off.
 
-    One that only seems to be, by less than the error to expect of its sensed voltage, may never step.
+    One that does not step when it should is on manual, or its record or the estimate is wrong.
     """
-    for index in np.flatnonzero((watch.kinds == "sensed voltage") & (unprobed > watch.limit + watch.bias / 2)):
-        row = watch.rows[index]
-        raise Hold(
-            "regulator_acting",
-            f"{row.place} senses {unprobed[index] * row.allowance * row.sign:.4f} per unit, which is outside its "
-            'band; if it does not step, check its "regulation"',
-        )
+    beyond = np.flatnonzero((watch.kinds == "sensed voltage") & (unprobed > watch.limit + watch.bias / 2))
+    now, outside = experience.t or 0.0, {watch.rows[index].place for index in beyond}
+    experience.outside = {name: experience.outside.get(name, now) for name in sorted(outside)}
+    for regulator in watch.regulators:
+        if now - experience.outside.get(regulator.id, now) > _PATIENCE * regulator.delay:
+            experience.doubted = [*experience.doubted, regulator.id]
+    for name in experience.outside:
+        raise Hold("regulator_acting", f'regulator "{name}" is outside its band, and is left to step')
 
 
 def hold_for_breaches(guard: Guard, controls: Controls, roster: Roster, experience: Experience) -> None:

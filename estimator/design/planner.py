@@ -85,7 +85,7 @@ class Planner:
         """The plan, and the controls as their meters will read them."""
         v, i = point.v, point.i
         response, error = trusted_response(situation, controls, v, i)
-        watch = Watch(situation, controls, v, point.inferred, trusted=response is not None)
+        watch = Watch(situation, controls, v, point.inferred, trusted=response is not None, doubted=experience.doubted)
         values = watch.values(v, i)
         experience.observe(point.t, controls, watch, values, response, quiet=roster.quiet)
         hold_for_breaches(guard, controls, roster, experience)
@@ -96,7 +96,7 @@ class Planner:
         probing = situation.previous is not None and situation.previous.status != "hold"
         allowed = envelope(controls, watch, experience, roster, guard, probing=probing)
         if response is None:
-            hold_for_regulators(watch, values)
+            hold_for_regulators(watch, values, experience)
             may_change = situation.limits.trip_safe or bool(situation.estimate.equipment)
             u = dither(allowed, v, values, situation.round, trip_safe=may_change)
             return Plan("starting", setpoints=controls.setpoints(u, allowed.baseline, v, i)), u
@@ -116,7 +116,7 @@ class Planner:
         trips = after_trips(situation, watch, response, baseline) if situation.limits.trip_safe else iter(())
         if situation.estimate.equipment:
             unprobed = response.at(baseline)
-            hold_for_regulators(watch, watch.values(unprobed.v, unprobed.i))
+            hold_for_regulators(watch, watch.values(unprobed.v, unprobed.i), allowed.experience)
             trips = after_operations(allowed.controls, watch, response, baseline)
         problem = Problem(allowed, response, situation.objective, error, situation.round, trips)
         problem.require_curable()

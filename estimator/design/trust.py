@@ -4,6 +4,7 @@ import numpy as np
 
 from estimator.arrays import ComplexArray
 from estimator.design.controls import Controls
+from estimator.design.equipment import grounded
 from estimator.design.response import NoPowerFlow, Response
 from estimator.design.situation import Situation
 
@@ -28,12 +29,15 @@ def trusted_response(
     network, error = situation.network, situation.estimate.expected_error
     largest = _MODEL_PLANNING_ERROR if network.modelled else PLANNING_ERROR
     # How a loop divides its current, and what a trip leaves of it, do not show in the DERs' view of the grid.
-    by_lines = situation.method == "ml" and not (situation.limits.line_currents or situation.limits.trip_safe)
+    # A model's records give that.
+    needs_all = situation.limits.line_currents or situation.limits.trip_safe
+    by_lines = network.modelled or (situation.method == "ml" and not needs_all)
     if error is None or (error > largest and not by_lines):
         return None, np.inf
     try:
         fixed = np.union1d(network.slack_nodes, np.flatnonzero(situation.dangling))
-        response = Response(situation.estimate.admittance, v, i, controls, fixed)
+        admittance = situation.estimate.admittance
+        response = Response(grounded(network, admittance) if network.modelled else admittance, v, i, controls, fixed)
     except NoPowerFlow:
         return None, np.inf
     dv = response.measured.dv
@@ -52,7 +56,8 @@ def _error_seen_by_ders(situation: Situation, dv: ComplexArray) -> float:
     network = situation.network
     total, variance = np.zeros(dv.shape[1], complex), np.zeros(dv.shape[1])
     for line in situation.estimate.lines:
-        if line.state == "open":
+        # Across a transformer of a model, most of the difference is its ratio.
+        if line.state == "open" or (network.modelled and line.id not in network.line_by_id):
             continue
         drop = dv[network.bus_nodes(line.from_bus, line.phases)] - dv[network.bus_nodes(line.to_bus, line.phases)]
         if line.y is None:

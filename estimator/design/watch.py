@@ -1,6 +1,6 @@
 """The limits on what the DERs move only indirectly, as rows of one inequality."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import count
@@ -18,8 +18,8 @@ from estimator.results import LineEstimate
 
 Kind = Literal["voltage", "angle", "reactive power", "current", "voltage step", "sensed voltage"]
 
-# Where a tap changer's band is not declared, probing moves no voltage by more than this share of its step. A band is
-# wider than a step, or the regulator would hunt by itself.
+# Where a tap changer's place in its band is unknown, probing moves no voltage by more than this share of its step. A
+# band is wider than a step, or the regulator would hunt by itself.
 _SHARE_OF_A_STEP = 0.25
 # A state estimate's `v_std` is of a complex error. Twice that is about three deviations of the magnitude's.
 _ESTIMATE_WIDTH = 2
@@ -39,7 +39,8 @@ class Row:
 
     @property
     def name(self) -> str:
-        where = self.place if self.kind in ("current", "sensed voltage") else f'bus "{self.place}"'
+        owner = "regulator" if self.kind == "sensed voltage" else "bus"
+        where = self.place if self.kind == "current" else f'{owner} "{self.place}"'
         return f"the {'upper' if self.sign > 0 else 'lower'} limit on the {self.kind} of {where}"
 
 
@@ -47,7 +48,14 @@ class Watch:
     """Every limit as `values(v, i) ≤ limit`, each row in units of its allowance, so that all rows can be compared."""
 
     def __init__(
-        self, situation: Situation, controls: Controls, v: ComplexArray, inferred: tuple[int, ...], *, trusted: bool
+        self,
+        situation: Situation,
+        controls: Controls,
+        v: ComplexArray,
+        inferred: tuple[int, ...],
+        *,
+        trusted: bool,
+        doubted: Collection[str] = (),
     ) -> None:
         network, n = situation.network, len(v)
         self._situation = situation
@@ -59,8 +67,8 @@ class Watch:
         self._reference = np.array([slack_of[phase] for _, phase in network.nodes])
         self._ratings = situation.limits.rated(network)
         self._terminals = [(rating.element, rating.bus) for rating in self._ratings]
-        self._equipment = equipment = Equipment(network, situation.estimate) if network.modelled else None
-        regulators = list(equipment.regulators()) if equipment else []
+        self._equipment = equipment = Equipment(network, situation.estimate, doubted) if network.modelled else None
+        self.regulators = regulators = list(equipment.regulators()) if equipment else []
         by_voltage, by_injection = (
             equipment.currents(self._terminals) if equipment else self._line_flows(situation.estimate.lines, trusted)
         )
@@ -78,7 +86,7 @@ class Watch:
         voltages = np.isin(self.kinds, ("voltage", "sensed voltage"))
         self.bias: RealArray = voltages * np.maximum(ratio_error, self._state_errors()) / VOLTAGE_ALLOWANCE
         """How far a value may be from the truth for good: by the instrument transformers' class, or the state's."""
-        self.largest_move = _SHARE_OF_A_STEP * equipment.finest_undeclared_step() if equipment else np.inf
+        self.largest_move = _SHARE_OF_A_STEP * equipment.finest_unforeseen_step() if equipment else np.inf
         """The most that probing may move any voltage, per unit."""
 
     def without(self, tripped: LineEstimate) -> "Watch":
@@ -168,8 +176,7 @@ class Watch:
             for _ in network.terminals(network.elements[rating.element])[rating.bus] or [""]:
                 yield from _band("current", rating.place, next(indices), None, rating.limit, allowance)
         for each in regulators:
-            place = f'regulator "{each.id}"'
-            yield from _band("sensed voltage", place, next(indices), each.low, each.high, VOLTAGE_ALLOWANCE)
+            yield from _band("sensed voltage", each.id, next(indices), each.low, each.high, VOLTAGE_ALLOWANCE)
 
 
 def _band(

@@ -21,6 +21,11 @@ class Ders:
         self.nodes = np.array([node for bus in self._entries for node in circuit.buses.at(bus)], np.intp)
         self._bus_of = np.array([circuit.nodes[node][0] for node in self.nodes], str)
         self._load_buses = np.array([bus for bus, _ in circuit.loads], str)
+        # One that controls its power has three wires, so that it also suits an ungrounded feeder.
+        same = self._bus_of[:, None] == self._bus_of
+        by_power = np.array([self._entries[bus].get("control") == "power" for bus in self._bus_of], bool)
+        self._to_star = same * (by_power & (same.sum(axis=0) == 3)) / 3
+        self._together = np.maximum(3 * self._to_star, np.eye(len(same)))
         self._local = dict(local)
         self._orders: dict[str, Setpoint] = {}
 
@@ -40,7 +45,8 @@ class Ders:
         held, turn = live & ~np.isnan(target), np.exp(1j * np.angle(without[0]))
         reactance = (turn[:, None] * impedance * turn.conj()).imag[np.ix_(held, held)]
         for _ in range(_ITERATIONS):
-            currents = (live * power / np.where(live, v, 1)).conj()
+            across = np.where(live, v - v @ self._to_star, 1)
+            currents = live * across * (power @ self._together).conj() / (np.abs(across) ** 2 @ self._together)
             before, v = v, without + currents @ impedance
             short = (target - np.abs(v))[:, held]
             if max(np.abs(v - before).max(), np.abs(short).max(initial=0)) < _TOLERANCE:

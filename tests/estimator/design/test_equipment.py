@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.regulators import feeder
+from benchmarks.regulators import feeder, regulated
 from estimator import Estimator
 from estimator.design import Planner, Situation
 from estimator.design.controls import Controls
@@ -16,7 +16,7 @@ from simulator import FIELD_PMU, Circuit, CircuitSimulation, Gaussian, Meter, sp
 from simulator import Controls as Operating
 from simulator.circuits.controls import Regulators
 
-PLANNER = Planner()
+PLANNER, STEADY = Planner(), Gaussian(0)
 REGULATORS = ("regulator-a", "regulator-b", "regulator-c")
 
 
@@ -67,10 +67,10 @@ class Bench:
         return np.abs(Regulators(run.circuit, Operating(), 1).sensors(run.circuit) @ run.voltages).tolist()
 
     @staticmethod
-    def _run(definition, loads=Gaussian(0), **options):  # noqa: B008
+    def _run(definition, loads=STEADY, *, metered=True, **options):
         circuit = Circuit(definition)
         ders = [Meter(f"der-{bus['id']}", bus["id"]) for bus in definition["buses"] if bus.get("kind") == "der"]
-        meters = FIELD_PMU.with_meters([*spread_meters(circuit, 4), *ders])
+        meters = FIELD_PMU.with_meters([*spread_meters(circuit, 4), *ders, *(regulated(definition) if metered else ())])
         return CircuitSimulation(circuit, meters=meters, loads=loads, supply=None, rate=10, **options)
 
 
@@ -97,16 +97,17 @@ def test_sensed_voltages_and_currents_are_the_simulators():
 def test_probing_stays_inside_a_band_that_it_would_otherwise_leave():
     bench, misled = Bench(band=0.007), Bench(band=0.007)
     misled.first = replace(misled.first, network=Bench(band=0.1).first.network)
-    plans, voltages = bench.rounds(12)
-    misled.rounds(12)
+    plans, voltages = bench.rounds(8)
+    misled.rounds(8)
     assert plans[-1].status == "optimal"
     assert np.ptp(voltages, axis=0).max() > 0.002
     assert not bench.run.operations
     assert misled.run.operations
 
 
-def test_moves_are_a_quarter_of_a_step_where_no_band_is_declared():
-    bench = Bench(declared=False)
+@pytest.mark.parametrize("lacking", ["declared", "metered"])
+def test_moves_are_a_quarter_of_a_step_where_the_place_in_the_band_is_unknown(lacking):
+    bench = Bench(**{lacking: False})
     before = np.abs(bench.run.voltages)
     assert 0.0005 < np.abs(bench.rounds(8)[1] - before).max() <= 0.00625 / 4
 
@@ -140,10 +141,13 @@ def test_an_operation_finds_the_allowance_kept_and_is_followed_by_a_new_baseline
     assert plans[3].memory["roster"]["baseline_age"] == 0
 
 
-def test_a_regulator_outside_its_band_is_left_to_act():
+def test_a_regulator_outside_its_band_is_left_to_step_and_doubted_if_it_does_not():
     bench = Bench(shifted=0.012)
-    bench.run.circuit = Circuit(bench.run.circuit.definition)  # Its taps have stepped already.
-    assert PLANNER.plan(bench.situation(), 60).reason == "regulator_acting"
+    bench.run = CircuitSimulation(Circuit(bench.run.circuit.definition), loads=STEADY, supply=None, rate=10)
+    before = np.abs(bench.run.voltages)
+    plans, voltages = bench.rounds(9)
+    assert [plan.reason for plan in plans[:3]] == ["regulator_acting"] * 3
+    assert 0 < np.abs(voltages - before).max() <= 0.00625 / 4
 
 
 def test_a_der_that_holds_its_voltage_is_probed_unless_it_is_tied_to_the_slack():
