@@ -32,7 +32,7 @@ TICKS = round(SECONDS / STEP)
 # The estimator refits at growing intervals until a feeder is this old, and then once in a cycle of so many samples.
 MATURE, CYCLE, PHASES = 36_000, 16_384, 20
 READ_EVERY = 0.05
-TIE, TICKS_BETWEEN_TRIPS = ("25", "29"), 10
+TIE, TICKS_BETWEEN_TRIPS = ("25", "29"), 75
 # A count is first guessed from the processor time of a smaller fleet, and lowered until it holds.
 PILOT, UTILISATION, LOWER_BY, ATTEMPTS = 20, 0.85, 0.7, 4
 
@@ -47,7 +47,7 @@ class Recording:
         for _ in range(PHASES):
             self.backups.append(source.backup())
             self.bodies += source.bodies(self.apart, size=FRAMES)
-            source.deliver([b"".join(self.bodies[-self.apart :])])
+            source.wire.post(f"{source.path}/samples", b"".join(self.bodies[-self.apart :]))
         self.switched_backup, self.switched_from = source.backup(), len(self.bodies)
         self.switched: list[bytes] = []
         quiet = Source(running)
