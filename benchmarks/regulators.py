@@ -40,7 +40,7 @@ class Twins:
     """A round is one second. The DERs act `delay` rounds late.
 
     For each round, `added` is how much further beyond a limit on voltage the probed feeder was than its twin, in
-    allowances, and `moved` is the largest difference between their voltages while their equipment agrees.
+    allowances, and `moved` is the largest difference between their voltages while their equipment is `alike`.
     """
 
     definition: dict[str, Any]
@@ -64,6 +64,7 @@ class Twins:
         self.plans: list[Plan] = []
         self.added: list[float] = []
         self.moved: list[float] = []
+        self.alike: list[bool] = []
 
     def run(self, rounds: int) -> list[Plan]:
         for _ in range(rounds):
@@ -90,6 +91,7 @@ class Twins:
         self.added.append(float((probed - passive).max() / VOLTAGE_ALLOWANCE))
         elements = self.passive.circuit.elements
         alike = all(each.position == elements[name].position for name, each in self.probed.circuit.elements.items())
+        self.alike.append(alike)
         self.moved.append(float(np.abs(v[0] - v[1]).max()) * alike)
 
 
@@ -110,7 +112,8 @@ def main() -> None:
         added, moved = np.array(twins.added), np.array(twins.moved)
         print(
             f"seed {seed}: taps {twins.taps()[0]} probed, {twins.taps()[1]} not; {(added > 1).sum()} rounds beyond the "
-            f"allowance, most added {added.max():.2f}; {(moved > _SEEN_MOVE).mean():.0%} of rounds move a voltage by "
+            f"allowance ({(added[twins.alike] > 1).sum()} with the taps alike), most added {added.max():.2f}; "
+            f"{(moved > _SEEN_MOVE).mean():.0%} of rounds move a voltage by "
             f"{_SEEN_MOVE} pu, most {moved.max():.4f}; {dict(Counter(p.reason or p.status for p in twins.plans))}",
             flush=True,
         )

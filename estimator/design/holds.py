@@ -97,9 +97,14 @@ def hold_for_stiff_ders(situation: Situation, controls: Controls) -> None:
 def hold_for_regulators(watch: Watch, unprobed: RealArray, experience: Experience) -> None:
     """A regulator that is outside its band is timing a step. A move could hasten that, or put it off.
 
-    One that does not step when it should is on manual, or its record or the estimate is wrong.
+    One that does not step when it should is on manual, or its record or the estimate is wrong. Where a bus needs
+    that step, it is enough that the regulator may be outside.
     """
-    beyond = np.flatnonzero((watch.kinds == "sensed voltage") & (unprobed > watch.limit + watch.bias / 2))
+    sensed, over = watch.kinds == "sensed voltage", unprobed - watch.limit
+    signs = np.array([row.sign for row in watch.rows])
+    pressed = signs[(watch.kinds == "voltage") & (over > -watch.bias - 1)]
+    needed = np.flatnonzero(sensed & np.isin(signs, pressed) & (over > -watch.bias))
+    beyond = np.flatnonzero(sensed & (over > watch.bias / 2))
     now, outside = experience.t or 0.0, {watch.rows[index].place for index in beyond}
     experience.outside = {name: experience.outside.get(name, now) for name in sorted(outside)}
     for regulator in watch.regulators:
@@ -107,6 +112,9 @@ def hold_for_regulators(watch: Watch, unprobed: RealArray, experience: Experienc
             experience.doubted = [*experience.doubted, regulator.id]
     for name in experience.outside:
         raise Hold("regulator_acting", f'regulator "{name}" is outside its band, and is left to step')
+    for index in needed:
+        name = watch.rows[index].place
+        raise Hold("regulator_acting", f'regulator "{name}" is at the edge of its band, and a bus may need its step')
 
 
 def hold_for_breaches(guard: Guard, controls: Controls, roster: Roster, experience: Experience) -> None:
