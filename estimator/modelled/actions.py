@@ -71,7 +71,7 @@ def correct_state(stream: Stream, samples: Frames) -> bool:
 def refit(stream: Stream) -> None:
     """Few meters' levels may fit a wrong topology, and the way that they move does not. Then others are tried."""
     before, baseline = stream.known, stream.baseline
-    stream.adopt(before.refitted(before.fit()), baseline)
+    stream.adopt(before.refitted(before.fit(revise_classes=True)), baseline)
     if stream.known.consistent:
         return
     unbent = replace(before.forgetful(), memory=before.memory)

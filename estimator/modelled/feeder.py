@@ -9,10 +9,13 @@ from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from estimator.modelled.loads import Loads
 from estimator.modelled.parameters import Parameters
 from estimator.network.backbone import Backbone
-from estimator.network.circuit import Circuit, Switching
+from estimator.network.circuit import Circuit, Switching, is_regulator, is_switch, recorded_state
 from estimator.network.declaration import Network
 from estimator.network.layout import Layout
 from estimator.network.reduction import Reduction
+
+# Beyond this many elements, a line is taken to open only by its switches.
+_MOST_LINES_WATCHED = 400
 
 
 class Feeder:
@@ -34,6 +37,19 @@ class Feeder:
     def source(self) -> ComplexArray:
         """The slack's nominal voltages."""
         return np.asarray(self.network.flat_voltage[self.network.slack_nodes])
+
+    @cached_property
+    def operable(self) -> list[int]:
+        """The series elements that may open or close. Any other line would look like a load that comes or goes."""
+        circuit, backbone = self.circuit, self.backbone
+        watched = backbone.elements if len(backbone.elements) <= _MOST_LINES_WATCHED else set()
+        return [
+            index
+            for index, element in enumerate(circuit.elements)
+            if is_switch(element)
+            or recorded_state(element) == "open"
+            or (index in watched and not is_regulator(element))
+        ]
 
     def excitation(self, source: ComplexArray, amplitudes: ComplexArray) -> ComplexArray:
         """The circuit's right-hand sides, for columns of the slack's voltages and of the loads' amplitudes."""

@@ -113,8 +113,9 @@ class BandFit:
             of_signals, of_signatures = (
                 (part.conj() if conjugate else part) @ part.T for part in (signals, signatures)
             )
-            of_terms = of_signals[first][:, first] * of_signatures[second][:, second]
-            return np.asarray((terms.conj() if conjugate else terms).T @ (of_terms @ terms))
+            of_terms = of_signals.take(first, 0).take(first, 1)
+            of_terms *= of_signatures.take(second, 0).take(second, 1)
+            return np.asarray(terms.T @ ((terms.conj() if conjugate else terms).T @ of_terms).T).T
 
         information = real_products(products(True), products(False))
         along = np.einsum("tk,tk->t", (signals @ self._errors)[first], signatures[second])
@@ -148,7 +149,13 @@ class Fit:
 
 
 def fitted(
-    response: Response, posterior: Posterior, noise: LearntNoise, earlier: NormalSums, statistics: Sequence[Statistics]
+    response: Response,
+    posterior: Posterior,
+    noise: LearntNoise,
+    earlier: NormalSums,
+    statistics: Sequence[Statistics],
+    *,
+    revise_classes: bool = False,
 ) -> Fit:
     """Carry on from a posterior, with the statistics of the response's own state. The heaviest come first."""
     feeder, fit = response.feeder, None
@@ -159,8 +166,9 @@ def fitted(
             if not details.conditions.size:
                 continue
             noise = noise if bands else noise.learnt(details, segment)
-            bands += [BandFit(_tested(details, level, segment, band, noise)) for band in segment.bands]
-        fit = _solved(response, posterior, noise, earlier, bands, revise_classes=fit is None)
+            tests = (_tested(details, level, segment, band, noise) for band in segment.bands)
+            bands += [BandFit(test) for test in tests if len(test.along) or test.residuals.band.index is None]
+        fit = _solved(response, posterior, noise, earlier, bands, revise_classes=revise_classes and fit is None)
         posterior = fit.posterior
         if not _is_stale(response, posterior.values):
             break

@@ -128,8 +128,11 @@ class Jump:
         if not hypothesis.operations:
             return self._matcher.ranked(self._rough.whiten_one(self.jump), _SHORTLIST)
         left = self.jump - self._effects(hypothesis.response, self.point.excitation[:, None])[0][0]
+        whitened = self._rough.whiten_one(left)
+        if whitened @ whitened < self._known.sum():
+            return []
         matcher = Matcher(Templates.at(hypothesis.response, self.point.excitation), self._rough)
-        return matcher.ranked(self._rough.whiten_one(left), _SHORTLIST // 2)
+        return matcher.ranked(whitened, _SHORTLIST // 2)
 
     def weighed(self, operations: tuple[Operation, ...], response: Response) -> Hypothesis:
         """The circuit is solved in the new state, for loads and parameters drawn from what is known of them."""

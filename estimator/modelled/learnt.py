@@ -47,8 +47,11 @@ class Learnt:
         noise = self.noise.spectrum.of_band(0)
         return OperatingPoint(self.response, self.posterior, noise, frames.mean(), read_in(frames) & reporting)
 
-    def fit(self) -> Fit:
-        return fitted(self.response, self.posterior, self.noise, self.earlier, self.memory.committed().statistics())
+    def fit(self, *, revise_classes: bool = False) -> Fit:
+        statistics = self.memory.committed().statistics()
+        return fitted(
+            self.response, self.posterior, self.noise, self.earlier, statistics, revise_classes=revise_classes
+        )
 
     def refitted(self, fit: Fit) -> "Learnt":
         learnt = replace(self, response=fit.response, posterior=fit.posterior, noise=fit.noise)

@@ -12,17 +12,15 @@ from itertools import product
 import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, RealArray
-from estimator.modelled.feeder import Feeder, Response, real_rows
+from estimator.modelled.feeder import Response, real_rows
 from estimator.modelled.gaussian import Directions, Gaussian
-from estimator.network.circuit import Circuit, Entries, Switching, is_regulator, is_switch, positions_of, recorded_state
+from estimator.network.circuit import Circuit, Entries, Switching, is_regulator, is_switch, positions_of
 from estimator.network.components import Line
 from estimator.network.equipment import Capacitor
 
 # Prior odds, as −2 log: against an operation of equipment, and further against a line that is no switch opening.
 OPERATION_PENALTY, _NO_SWITCH_PENALTY, _SINGLE_POLE_PENALTY = 14.0, 16.0, 8.0
 _COMPANION_PENALTY = 7.0
-# Beyond this many elements, a line is taken to open only by its switches.
-_MOST_LINES_WATCHED = 400
 # How far an operation's effect may be from its template, relative to it.
 _AMPLITUDE_TOLERANCE, _FURTHEST_AMPLITUDE = 0.3, 0.6
 TAP_STEPS_AT_ONCE = 8.0
@@ -141,17 +139,6 @@ def joint_penalty(circuit: Circuit, operations: Sequence[Operation]) -> float:
     return sum(o.penalty(circuit) for o in operations) - (OPERATION_PENALTY - _COMPANION_PENALTY) * max(adjusted - 1, 0)
 
 
-def operable(feeder: Feeder) -> list[int]:
-    """The series elements that may open or close. Any other line would look like a load that comes or goes."""
-    circuit, backbone = feeder.circuit, feeder.backbone
-    watched = backbone.elements if len(backbone.elements) <= _MOST_LINES_WATCHED else set()
-    return [
-        index
-        for index, element in enumerate(circuit.elements)
-        if is_switch(element) or recorded_state(element) == "open" or (index in watched and not is_regulator(element))
-    ]
-
-
 def _whole_steps(steps: RealArray) -> RealArray:
     return np.asarray(np.sign(steps) * np.maximum(np.rint(np.abs(steps)), 1))
 
@@ -173,7 +160,7 @@ def _switchings(
     circuit, reduction, switching = response.feeder.circuit, response.reduction, response.switching
     channels, readings = response.feeder.layout.channels, reduction.channel_rows @ solution
     through = np.array([channel.through or "" for channel in channels])
-    for element in operable(response.feeder):
+    for element in response.feeder.operable:
         conductors, part = circuit.conductors(element), circuit.primitives[element]
         if not reduction.energised[part.nodes].any():
             continue

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from estimator.detection.line_changes import MARGIN
 from estimator.modelled.feeder import Response
-from estimator.modelled.operations import OPERATION_PENALTY, Operation, joint_penalty, operable
+from estimator.modelled.operations import OPERATION_PENALTY, Operation, joint_penalty
 
 # Three single-phase regulators or capacitors may act at once, and a load transfer is two operations.
 _MOST_AT_ONCE = 3
@@ -77,6 +77,6 @@ def rivals_of(ranked: list[Hypothesis]) -> list[Hypothesis]:
 def _with_a_tie_closed(unchanged: Hypothesis, judge: Judge) -> Iterable[Hypothesis]:
     response = unchanged.response
     circuit, in_service = response.feeder.circuit, response.feeder.circuit.in_service(response.switching)
-    for tie in [element for element in operable(response.feeder) if not in_service[element]][:_MOST_TIES_TRIED]:
+    for tie in [element for element in response.feeder.operable if not in_service[element]][:_MOST_TIES_TRIED]:
         closing = Operation(tie, conducting=(True,) * len(circuit.conductors(tie)))
         yield judge.weighed((closing,), response.under(closing.applied(circuit, response.switching)))

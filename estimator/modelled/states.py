@@ -9,7 +9,7 @@ from estimator.arrays import RealArray
 from estimator.fit.quantiles import chi_square
 from estimator.modelled.feeder import Response
 from estimator.modelled.operating_point import OperatingPoint
-from estimator.modelled.operations import OPERATION_PENALTY, TAP_STEPS_AT_ONCE, Matcher, Operation, Templates, operable
+from estimator.modelled.operations import OPERATION_PENALTY, TAP_STEPS_AT_ONCE, Matcher, Operation, Templates
 from estimator.modelled.search import Hypothesis, search
 from estimator.network.circuit import Circuit, is_regulator, positions_of, recorded_position
 
@@ -96,7 +96,7 @@ def _with_taps_solved(point: OperatingPoint, unknown: frozenset[int]) -> Operati
 
 def other_topologies(point: OperatingPoint) -> list[Response]:
     """Those that the readings allow best, with no regard to what is believed."""
-    judge = _LevelJudge(point, frozenset(operable(point.response.feeder)), sceptical=False)
+    judge = _LevelJudge(point, frozenset(point.response.feeder.operable), sceptical=False)
     ranked = search(judge, judge.weighed((), point.response), transfers=True)
     return [hypothesis.response for hypothesis in ranked if hypothesis.operations and hypothesis.fits][:_SHORTLIST]
 

@@ -96,7 +96,7 @@ def start(stream: Stream, raw: Frames) -> None:
     whole = frames[np.asarray((frames.known | frames.deenergised | ~stream.reporting).all(axis=1))]
     learnt = replace(learnt, memory=learnt.memory.absorbing(replace(whole, fresh=whole.fresh | True), 1))
     stream.baseline = frames.padded()[:1]
-    stream.adopt(learnt.refitted(learnt.fit()).emptied(), stream.baseline)
+    stream.adopt(learnt.refitted(learnt.fit(revise_classes=True)).emptied(), stream.baseline)
     stream.inherited = None
     stream.age, stream.review_age, stream.refit_age = 0, 4 * WARMUP, 4 * WARMUP
 

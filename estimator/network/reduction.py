@@ -56,11 +56,14 @@ class Reduction:
         metered = np.zeros(circuit.size, bool)
         metered[channels.node[~channels.is_voltage]] = True
         near = entries[metered[entries.row]]
-        reads = (channels.node[:, None] == near.row) & (
-            channels.is_injection[:, None] | (self._through[:, None] == near.owner)
-        )
-        channel, entry = np.nonzero(reads)
+        channel, entry = np.nonzero(self._reads(near))
         return csr_array((near.value[entry], (channel, near.column[entry])), (len(channels), circuit.size))
+
+    def _reads(self, entries: Entries) -> BoolArray:
+        """Shape (channels, entries)."""
+        channels = self.layout.channels
+        own = channels.is_injection[:, None] | (self._through[:, None] == entries.owner)
+        return np.asarray(own & (channels.node[:, None] == entries.row))
 
     @cached_property
     def response(self) -> ComplexArray:
@@ -76,7 +79,7 @@ class Reduction:
     def first_order_effect(self, change: Entries, solution: ComplexArray) -> ComplexArray:
         """How the channels move from this solution when these entries are added to A."""
         drawn = change.value * solution[change.column]
-        return np.asarray(self.current_rows(change) @ solution - drawn @ self.response[change.row])
+        return np.asarray(self._reads(change) @ drawn - drawn @ self.response[change.row])
 
     def compensation(self, element: int, closing: bool) -> tuple[csr_array, ComplexArray]:
         """For an element in a loop: switching it moves the channels by (`ports` @ solution) @ `effects`.
