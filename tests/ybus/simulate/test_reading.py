@@ -43,7 +43,7 @@ def test_tables_show_the_estimate_and_names_as_text(run, send, feeder):
     assert rows[3][:5] == ["source", r"[bold]mill\x1b[2J:smile:", "closed", "0.8", "1.6"]
     assert rows[5] == ["source", "農場", "open", "-", "-", "-"]
     listed = next(line.split() for line in run("status").splitlines() if feeder in line)
-    assert listed[:5] == [feeder, "settled", "2026-01-01T00:01:59.000Z", "3", "120"]
+    assert " ".join(listed[1:]).startswith("settled 1 open line, 1 alarm 2026-01-01T00:01:59.000Z 3 120 ")
     assert "samples 120" in run("status", feeder)
     assert "2026-01-01T00:01:40.000Z  line opened: source – 農場" in run("events", feeder)
 
