@@ -16,6 +16,7 @@ from estimator.network.reduction import Reduction
 
 # Beyond this many elements, a line is taken to open only by its switches.
 _MOST_LINES_WATCHED = 400
+_IDLE = 1e-3
 
 
 class Feeder:
@@ -50,6 +51,10 @@ class Feeder:
             or recorded_state(element) == "open"
             or (index in watched and not is_regulator(element))
         ]
+
+    def idle(self, magnitudes: RealArray) -> BoolArray:
+        """The current channels that carry next to nothing of what they first did, as ahead of an open breaker."""
+        return np.asarray(~self.layout.channels.is_voltage & (magnitudes < _IDLE * self.currents))
 
     def excitation(self, source: ComplexArray, amplitudes: ComplexArray) -> ComplexArray:
         """The circuit's right-hand sides, for columns of the slack's voltages and of the loads' amplitudes."""
@@ -103,7 +108,10 @@ class Response:
         return np.asarray(parameters.terms.T @ terms)
 
     def live(self, reporting: BoolArray) -> BoolArray:
-        return reporting & self.reduction.live_channels & self.feeder.layout.informative
+        """Those of these channels that read more than their own noise."""
+        feeder = self.feeder
+        carried = np.abs(feeder.source @ self.to_source) + np.abs(self.to_loads).sum(axis=0)
+        return reporting & self.reduction.live_channels & feeder.layout.informative & ~feeder.idle(carried)
 
 
 def real_rows(rows: ComplexArray, imaginary_share: float | RealArray = 1.0) -> RealArray:

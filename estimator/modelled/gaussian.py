@@ -6,12 +6,14 @@ from estimator.arrays import BoolArray, ComplexArray, RealArray
 from estimator.fit.definite import Definite
 from estimator.measurement.noise import BandNoise, NoiseSources
 from estimator.measurement.statistics import Level
-from estimator.network.channels import Channels
+from estimator.modelled.feeder import Feeder
 
 # A variance that leaves a channel free, in per unit.
 _FREE = 1e6
 # No current is read better than this share of the feeder's usual current, and no voltage than this in per unit.
 _CURRENT_FLOOR, _VOLTAGE_FLOOR = 5e-5, 1e-6
+# An idle meter reads only its own noise, which is up to this share of the current that it first read.
+_IDLE_FLOOR = 1e-3
 
 
 class Gaussian:
@@ -57,17 +59,17 @@ class Directions:
         return np.stack([first, second], axis=-1), explained, explained - self._log_det
 
 
-def meter_covariance(channels: Channels, noise: BandNoise, readings: ComplexArray) -> RealArray:
+def meter_covariance(feeder: Feeder, noise: BandNoise, readings: ComplexArray) -> RealArray:
     """Of the meters' noise on these readings."""
-    magnitude = np.abs(readings)
+    channels, magnitude = feeder.layout.channels, np.abs(readings)
     sources = NoiseSources(channels, Level(readings, magnitude**2, readings**2))
     rows = (np.sqrt(sources.variances(noise))[:, None] * sources.through(np.eye(len(channels), dtype=complex))).view(
         float
     )
     currents = magnitude[~channels.is_voltage & (magnitude > 0)]
-    floor = np.where(
-        channels.is_voltage, _VOLTAGE_FLOOR, _CURRENT_FLOOR * np.median(currents) if len(currents) else 1e-9
-    )
+    of_all = _CURRENT_FLOOR * np.median(currents) if len(currents) else 1e-9
+    of_idle = _IDLE_FLOOR * feeder.currents * feeder.idle(magnitude)
+    floor = np.where(channels.is_voltage, _VOLTAGE_FLOOR, np.maximum(of_all, of_idle))
     return np.asarray(rows.T @ rows + on_each(floor))
 
 

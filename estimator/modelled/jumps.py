@@ -44,7 +44,7 @@ def quiet_covariance(response: Response, noise: BandNoise, movement: float, read
     """Of a jump of these readings when nothing operates: the meters' noise, the loads' `movement`, and the source's."""
     source = np.vstack([_SOURCE_STEP * response.to_source, _FRAME_STEP * readings])
     rows = np.delete(real_rows(source), -2, axis=0)
-    meters = meter_covariance(response.feeder.layout.channels, noise, readings)
+    meters = meter_covariance(response.feeder, noise, readings)
     return meters + movement * response.load_covariance + rows.T @ rows
 
 
@@ -111,7 +111,7 @@ class Jump:
         return self._explained(self.jump, self._quiet, 0, load_steps=2)
 
     def innocent(self) -> Explanation:
-        meters = meter_covariance(self._channels, step_errors(self._channels), self.point.corrected)
+        meters = meter_covariance(self._response.feeder, step_errors(self._channels), self.point.corrected)
         loads = (self._following(np.full(len(self._response.to_loads), size, complex)) for size in _STEPS_OF_ALL_LOADS)
         unusual = (self._explained(self.jump, self._quiet + extra, _UNUSUAL_PENALTY) for extra in (meters, *loads))
         large = real_rows(_LARGE_STEP * self._response.to_loads)
@@ -159,7 +159,7 @@ class Jump:
         return Hypothesis(operations, response, explanation.score, self.fits(explanation))
 
     def by_a_meter(self, evident: list[MeterFault]) -> Explanation:
-        """The likeliest fault of one meter. `evident` are those that a meter's own readings show."""
+        """The likeliest fault of one meter, if any is live. `evident` are those that a meter's own readings show."""
         options = [(fault, self._left_free(fault.faulty), _METER_PENALTY) for fault in evident]
         whitened, shortlist = self._rough.whiten_one(self.jump), []
         for fault, rows, penalty in self._meter_faults():
@@ -173,7 +173,7 @@ class Jump:
         for fault, rows, penalty in options:
             explanation = self._explained(self.jump, self._quiet + rows.T @ rows, penalty)
             found.append(replace(explanation, fault=self._measured(fault, rows)))
-        return min(found, key=lambda explanation: explanation.score)
+        return min(found, key=lambda explanation: explanation.score, default=Explanation(np.inf, np.inf))
 
     def by_an_impedance(self) -> list[Explanation]:
         """Each of the likeliest stretches may have changed by about its tolerance. The best comes first."""
@@ -274,7 +274,9 @@ class Jump:
         for own in np.unique(np.vstack([by_quantity, np.logical_or(*np.split(by_quantity, 2)), singly]), axis=0):
             if own.any():
                 yield MeterFault(Symptom.RATIO, own), (_RATIO_STEP * np.diag(before)[own]).view(float), _METER_PENALTY
-        for meter in np.unique(channels.meter[live]) if len(channels.meters) > 2 else ():
+        # It takes two meters to outvote a third.
+        meters = np.unique(channels.meter[live])
+        for meter in meters if len(meters) > 2 else ():
             own = channels.meter == meter
             yield MeterFault(Symptom.ERRATIC, own), self._left_free(own), _ERRATIC_PENALTY
 

@@ -36,7 +36,7 @@ class OperatingPoint:
         self._sources, self._patterns, self._across = _prior_patterns(feeder)
         of_loads = self._patterns @ response.to_loads
         self._free_rows = np.vstack([real_rows(self._sources @ response.to_source), real_rows(of_loads, self._across)])
-        self._noise_covariance = meter_covariance(channels, noise + step_errors(channels), self.corrected)
+        self._noise_covariance = meter_covariance(feeder, noise + step_errors(channels), self.corrected)
         self._free_covariance = self._free_rows.T @ self._free_rows + self._noise_covariance
         typical = feeder.source @ response.to_source + feeder.loads.typical @ response.to_loads
         # The parameters act on the currents that flow, which are found first as if the parameters were certain.

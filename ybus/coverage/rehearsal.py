@@ -17,7 +17,7 @@ def rehearsed(typical: Typical, samples: int, spread: float) -> Estimate:
     random, response, channels = np.random.default_rng(0), typical.response, typical.network.channels
     loads = _Wander(random, len(typical.loads), spread, LOAD_STEP)
     slack = _Wander(random, 1, _SLACK_SPREAD, _SLACK_STEP)
-    noise = np.linalg.cholesky(meter_covariance(channels, typical.noise, typical.readings)).T
+    noise = np.linalg.cholesky(meter_covariance(response.feeder, typical.noise, typical.readings)).T
     estimator = Estimator(typical.network)
     for first in range(0, samples, _BATCH):
         count = min(_BATCH, samples - first)

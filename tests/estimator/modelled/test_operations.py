@@ -1,7 +1,9 @@
 import pytest
 
-from simulator import FIELD_PMU, Circuit, Controls, Gaussian, Metering
+from simulator import FIELD_PMU, Circuit, Controls, Gaussian, Metering, spread_meters
 from tests.estimator.modelled.rig import FOUR_PMUS, RING_PMUS, Rig, ieee_13, ring
+from tests.shared import shared_path
+from ybus.networks.opendss import read_master
 
 
 def operate(rig, pause=150):
@@ -52,6 +54,17 @@ def test_a_dead_section_is_named_for_as_long_as_it_is_dead():
     assert rig.line("671-692").state == "open"
     rig.simulation.close("671-692")
     assert rig.run(60).estimate.dead_buses == ()
+
+
+def test_the_breaker_at_the_head_is_named_though_it_leaves_one_meter_live_and_idle():
+    circuit = Circuit(read_master(shared_path("data/opendss/123Bus/IEEE123Switches.dss")).definition).as_built(
+        0.15, 0.7
+    )
+    rig = Rig(circuit, spread_meters(circuit, 4)).run(1000)
+    for operation in (rig.simulation.open, rig.simulation.close) * 2:
+        operation("line.sw1")
+        rig.run(200)
+    assert (rig.named, rig.estimate.status) == (rig.operated, "settled")
 
 
 def test_load_transfers_are_named_one_switch_at_a_time_and_both_at_once():
