@@ -26,6 +26,7 @@ class Case:
 CASES = (
     Case("µPMUs", 240, 8000),
     Case("µPMUs", 30, 8000),
+    Case("µPMUs, for an hour", 120, 432_000),
     Case("µPMUs", 0.1, 2000),
     Case("µPMUs, blind", 30, 4000, blind=True),
     Case("µPMUs, three phases", 30, 4000, grid=generated_feeder(15, three_phase=True, seed=2)),

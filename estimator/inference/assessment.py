@@ -82,8 +82,13 @@ class Assessment:
         if self.fit.noise.white or test.noise_factor is None:
             return test.significant
         band = test.residuals.band
+        if band.index == BANDS - 1:
+            # It pools all slower octaves. Meters drift furthest in those where the signals do, which is no misfit.
+            return False
         noise = self.fit.noise.of_band(band.index)
-        if test.under(noise).excess <= _TOLERATED_IN_THE_FIELD:
+        # A slow band is given at least a faster one's noise, and what few rows leave over may be far below that.
+        learnt = test.under(noise)
+        if learnt.excess * min(learnt.noise_factor or 1, 1) <= _TOLERATED_IN_THE_FIELD:
             return False
         movement = np.linalg.norm(band.rows, axis=0) / np.sqrt(band.count)
         return test.under(noise + transient_errors(self.model.layout.channels, movement)).significant

@@ -19,8 +19,11 @@ from estimator.results import Problem
 _KIND_NAMES = ("v_mag", "i_mag", "v_deg", "i_deg", "v_abs", "i_abs")
 # Noise is remarked on when it is off by these factors: a kind of noise, and one meter's against the others'.
 _REPORTED_RATIO, _REPORTED_METER_RATIO = 1.3, 1.8
-# Noise that makes up less than this of one equation's residual is not measured well enough for a remark.
-_LEAST_LEVERAGE = 0.2
+# In the field sound meters differ by more, since a lost frame's stand-in lags behind a lively load.
+_REPORTED_IN_THE_FIELD = 6.0
+# Noise that makes up less than this of one equation's residual is not measured well enough for a remark. The
+# second figure is for the meters that one is compared with.
+_LEAST_LEVERAGE, _OTHERS = 0.2, 1.0
 # Five times the total vector error that IEEE C37.118.1 allows.
 _ABSURD_NOISE = 0.05
 
@@ -40,16 +43,18 @@ def noise_problems(fit: Fit) -> Iterator[Problem]:
             if weight[member].sum() > _LEAST_LEVERAGE and not 1 / _REPORTED_RATIO < typical < _REPORTED_RATIO:
                 kinds.append(f"{name} is {typical:.2g} times its declared or default value")
     if kinds and fit.noise.white:
-        detail = f'{", ".join(kinds)}; the uncertainties follow the samples, and "noise" should be corrected'
+        detail = f'{", ".join(kinds)}; the uncertainties follow the samples, but correct any declared "noise"'
         yield Problem("noise_mismatch", detail)
     masks = meter_masks(layout.channels)
+    # A meter can stand out only in a kind of noise that shows in the others too.
+    own = (weight @ masks.T) @ masks
+    weight = weight * (weight @ (layout.channels.is_voltage[:, None] == layout.channels.is_voltage) - own > _OTHERS)
     share = masks @ weight.sum(axis=0)
     relative = masks @ (weight * ratio / usual).sum(axis=0) / np.maximum(share, _LEAST_LEVERAGE)
     owners = [(meter, quantity) for quantity in QUANTITIES for meter in layout.channels.meters]
-    # A meter can stand out only from others whose noise shows too.
-    others = np.repeat(share.reshape(2, -1).sum(axis=1), len(layout.channels.meters)) - share
-    for (meter, quantity), seen, factor in zip(owners, np.minimum(share, others / 5), relative, strict=True):
-        if seen > _LEAST_LEVERAGE and not 1 / _REPORTED_METER_RATIO < factor < _REPORTED_METER_RATIO:
+    least, most = (1 / _REPORTED_METER_RATIO, _REPORTED_METER_RATIO) if fit.noise.white else (0, _REPORTED_IN_THE_FIELD)
+    for (meter, quantity), seen, factor in zip(owners, share, relative, strict=True):
+        if seen > _LEAST_LEVERAGE and not least <= factor < most:
             text = (
                 f"is {factor:.2g} times as noisy as its declaration and the other meters suggest; check the meter, or "
                 'declare its own "noise"'

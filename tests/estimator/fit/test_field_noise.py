@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from simulator import FIELD_PMU, generated_feeder
+from simulator import FIELD_PMU, feeder_33, generated_feeder
 from tests.estimator.bench import FEEDER, Bench, FieldBench
 
 
@@ -20,6 +20,11 @@ def test_deviations_hold_the_truth_while_wander_has_hardly_shown():
     scores = np.concatenate([bench.impedance_errors()[1] for bench in benches])
     assert np.mean(np.abs(scores) < 2) > 0.87
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.35
+
+
+def test_meters_that_drift_over_many_minutes_are_no_misfit_and_none_is_blamed():
+    bench = FieldBench(feeder_33(), rate=120).run(100_000)
+    assert (bench.events, bench.codes, bench.estimate.status) == ([], set(), "settled")
 
 
 def test_wander_is_not_taken_for_drift_under_independent_loads():
