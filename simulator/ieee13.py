@@ -5,6 +5,10 @@ test feeders"), as EPRI's OpenDSS gives them in `IEEE13Nodeckt.dss`. What a mode
 cannot hold is replaced: the regulator by the slack's voltage, the switch 671–692 by a short line, delta loads by
 equal wye loads, and the load along 632–671 by half at each end. Line charging is left out.
 `ieee_13_with_equipment` keeps the regulators, the switch, the capacitors and the delta loads.
+
+The paper's drawing of grid D is not available, so its numbering is ours. On a base of 10 MVA, line 1–6 is 2,500 ft of
+configuration 602, and 7–10 is 1,000 ft of 601. Buses 3, 8 and 11 draw 150 kW, and each DER makes 500 kW and has ±5
+Mvar.
 """
 
 from typing import Any

@@ -1,4 +1,8 @@
-"""Setpoints for when Ŷ is too poor to plan on. They rest on what was measured, and on signs that physics gives."""
+"""Setpoints for when Ŷ is too poor to plan on. They rest on what was measured, and on signs that physics gives.
+
+The dither starts at 0.00003 pu and at most triples each round, as far as a regression of each limited quantity on the
+DERs' measured steps allows.
+"""
 
 import numpy as np
 

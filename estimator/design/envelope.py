@@ -1,4 +1,16 @@
-"""How far one round may go. This is the safety rule; the dither and the optimiser both stay inside it."""
+"""How far one round may go. This is the safety rule; the dither and the optimiser both stay inside it.
+
+- Predict the change: the power flow is i = i₀ + Ŷ (v − v₀) from the last sample, so the error of Ŷ counts only in
+  proportion to the move. Each prediction is taken to be wrong by three times its expected error, and by at least 2 %.
+- Any order of acting: limits must hold however the DERs combine their baselines, the new setpoints and all that they
+  may still act on. No move counts on another DER's to offset it.
+- Margins: each limited quantity keeps one for what Ŷ did not explain in the last 50 rounds or so, which is the 99.9 %
+  quantile of those surprises or the largest, and at least a quarter of its room without probing. Inside the margin,
+  probing may add a third of the allowance; beyond the limit, nothing. A voltage that is only inferred keeps a further
+  0.006 pu, and gets no allowance.
+- Steps grow: each is at most twice one that the grid has been seen to take, and small enough that the expected error of
+  its prediction is 0.001 pu.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,10 @@
-"""The design problem in Pyomo. It is built once for each size, and a round only changes its parameters."""
+"""The design problem in Pyomo. It is built once for each size, and a round only changes its parameters.
+
+The power flow on Ŷ and the log det are a grey box with exact derivatives, so the program stays small however large Ŷ
+is, and only the limits that could bind are handed to IPOPT. The gain is convex along most directions, so optima lie on
+the limits and there are several: sixteen points on the linearised limits are ranked, and IPOPT starts from the best
+two.
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""The paper's D-optimality criterion, without the matrix Z⁻¹."""
+"""The paper's D-optimality criterion, without the matrix Z⁻¹.
+
+Under `rls` it is log det(λ Z⁻¹ + AᴴA), computed from an n × n matrix. Under `ml` the planner takes the log det of that
+method's own information matrix instead, which knows the lines, the meters and their noise.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,4 +1,8 @@
-"""Whether Ŷ is good enough to plan on."""
+"""Whether Ŷ is good enough to plan on.
+
+Under `rls`, or with any `i_max`, the error that counts is the whole matrix's. Otherwise it may also be that of the
+admittance that each DER meets, which is known much sooner.
+"""
 
 import numpy as np
 

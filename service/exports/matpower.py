@@ -1,4 +1,8 @@
-"""A MATPOWER case, version 2. Buses are numbered from 1 in the feeder's order, and named in `mpc.bus_name`."""
+"""A MATPOWER case, version 2. Buses are numbered from 1 in the feeder's order, and named in `mpc.bus_name`.
+
+A switch is a branch of 1e-6 per unit, and a transformer of three windings is three branches and a star point. Shunts
+are `Gs` and `Bs`, `i_max` gives all three rates, and branches are named in `branch_name`.
+"""
 
 from collections.abc import Iterable
 

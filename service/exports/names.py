@@ -1,4 +1,8 @@
-"""Users' names, made harmless for files that are programs or that spreadsheets open."""
+"""Users' names, made harmless for files that are programs or that spreadsheets open.
+
+In CSV, an apostrophe goes before a sign that could start a formula. In MATPOWER, OpenDSS and Matrix Market files, all
+but letters, digits, spaces and `_-./` are written as Unicode escapes.
+"""
 
 import re
 

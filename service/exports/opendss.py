@@ -1,4 +1,10 @@
-"""An OpenDSS script. A balanced bus becomes three equal, uncoupled phases."""
+"""An OpenDSS script. A balanced bus becomes three equal, uncoupled phases.
+
+A line is a `Line` of length 1, or a wye-wye `Transformer` between voltage levels. A transformer is a single-phase
+`Transformer` for each coil: its windings behave at the terminals as its vector group does, but may be of another kind,
+and a `Line` beside it carries any coupling. Shunts and charging are `Capacitor`s and `Reactor`s. An earthed zigzag
+other than `Yzn` is refused, as is a shift that is no multiple of 30°.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,9 @@
-"""A network in the JSON form that `pandapower.from_json` reads."""
+"""A network in the JSON form that `pandapower.from_json` reads.
+
+A line is a `line` of 1 km, or an `impedance` between voltage levels, and a transformer or a line with a `connection` is
+a `trafo` or `trafo3w`. Capacitors, reactors and no-load losses are `shunt`s. `i_max` becomes `max_i_ka`, `in_ka`, or
+`sn_mva` with `max_loading_percent`. Ids are in `name`, and the notes in `net.notes`.
+"""
 
 import json
 from collections.abc import Iterator

@@ -151,7 +151,9 @@ class LineDefinition(Declared):
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
     phases: Phases | None = Field(default=None, description="By default, those that both ends have.")
-    i_max: Positive | None = Field(default=None, description="Its current limit, in amps or per unit.")
+    i_max: Positive | None = Field(
+        default=None, description="Each conductor's limit, in amps or per unit. Parallel lines share their lowest."
+    )
     r: Number | Matrix | None = Field(
         None, description="On record, in ohms or per unit: a number, or one per phase pair."
     )

@@ -74,7 +74,12 @@ class SampleBatch(_Message):
 
 class Rejection(_Message):
     index: int = Field(description="The sample's place in the request, from 0.")
-    code: str
+    code: str = Field(
+        description="`wrong_length`, `unknown_meter`, `unknown_bus`, `half_phasor`, `infinite_value`, "
+        "`invalid_value` (no number, a negative magnitude, or over 1e9 per unit), `invalid_time` "
+        "(missing, before 1970, or not RFC 3339), `future_time` (over 60 s ahead of the server), "
+        "`too_late` (beyond `horizon`), `unknown_field` or `invalid_sample`."
+    )
     detail: str
 
 
@@ -311,7 +316,10 @@ class Events(_Message):
 
 
 class NoiseLevel(_Message):
-    """The standard deviation of a channel's error when it is averaged over `seconds`."""
+    """The standard deviation of a channel's error when it is averaged over `seconds`.
+
+    Between just two meters, only the sum of their noise shows.
+    """
 
     seconds: float
     magnitude: float = Field(description="Relative.")
@@ -378,7 +386,9 @@ class Meters(_Estimate):
     )
 
     meters: list[Meter]
-    transformer_class: float | None = Field(description="What the samples show for the meters that declare none.")
+    transformer_class: float | None = Field(
+        description="What the samples show for the meters that declare none. It is near 0.5 where they cannot tell."
+    )
 
 
 class Setpoint(_Message):
@@ -398,7 +408,10 @@ class DerState(_Message):
     """A DER's controller. The mappings hold `v`, `p` or `q`, per unit, for each quantity that it controls."""
 
     bus: str
-    state: Literal["learning", "following", "left_out", "fixed"]
+    state: Literal["learning", "following", "left_out", "fixed"] = Field(
+        description="It is `learning` until its delay and offset are known. Once `following`, its offset is taken out "
+        "of its setpoints. It is `left_out`, with no setpoint, if it does not follow or no meter shows it."
+    )
     detail: str | None = Field(description="Why it is left out.")
     delay: int | None = Field(description="How many rounds late it acts.")
     offset: dict[str, float] = Field(description="How far its meter reads above a setpoint that it has met.")
@@ -501,7 +514,12 @@ class State(_Estimate):
     )
 
     method: Literal["ml", "rls"]
-    names: list[str]
+    names: list[str] = Field(
+        description="Under `rls` the parameters are the paper's, and complex. Under `ml` they are real, and Z⁻¹ is "
+        "their inverse covariance: `g[1,2]` and `b[1,2].ab` belong to a line, `g[1]` to a bus's shunt, "
+        "`b[1|2]` is what switching the line to 2 added to that, `g[1,2]#7` is an admittance that the "
+        "line once had, and `gain_v.re[1]` turns a channel into the grid's own phasor."
+    )
     x: Vector
     information: Square | None = Field(description="Null in the sparse form.")
     factor: Square | None

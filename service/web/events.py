@@ -187,7 +187,10 @@ async def acknowledge_event(
     request: Request,
     _: ToAcknowledge,
 ) -> Response:
-    """Say that this event has been seen. Every reader then gets it with the token's name, the time and the note."""
+    """Say that this event has been seen. Every reader then gets it with the token's name, the time and the note.
+
+    The first acknowledgement stands, and a different one gets 409.
+    """
     note = _note(await read_body(request, MIB))
     acknowledged = await journal_of(request).acknowledge(feeder_id, event, caller_of(request).name, note)
     audit(request, "event acknowledged", id=event)

@@ -55,7 +55,11 @@ def _of_feeders(views: Mapping[str, View | ServiceError]) -> list[Metric]:
     unused = counter("samples_unused", "What did not reach the estimate, by the counter that says why.", "reason")
     events = counter("events", "Events raised.", "kind")
     lag = gauge("lag_seconds", "Age of the oldest acknowledged sample that no worker has taken, at most.")
-    solves = SummaryMetricFamily("ybus_solve_seconds", "Time spent, by activity.", labels=["feeder", "activity"])
+    solves = SummaryMetricFamily(
+        "ybus_solve_seconds",
+        "Processor time to absorb, publish, review (the status, while probing) and checkpoint; wall time of setpoints.",
+        labels=["feeder", "activity"],
+    )
     from_summary = {
         "backlog": gauge("backlog_samples", "Samples and shares that no worker has taken yet."),
         "age": gauge("sample_age_seconds", "Time since samples last arrived."),
@@ -109,7 +113,14 @@ async def check_readiness(request: Request) -> Response:
     responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}, **documented(401, 403)},
 )
 async def read_metrics(request: Request) -> Response:
-    """Prometheus metrics. Where tokens are configured, the series of each feeder need an operator's."""
+    """Prometheus metrics. Where tokens are configured, the series of each feeder need an operator's.
+
+    Of the service: `ybus_redis_up`, `ybus_workers` and `ybus_feeders`.
+
+    With the label `feeder`: `ybus_feeder_status`, `ybus_accepted_total`, `ybus_samples_total`,
+    `ybus_samples_unused_total`, `ybus_backlog_samples`, `ybus_lag_seconds`, `ybus_sample_age_seconds`,
+    `ybus_solve_seconds`, `ybus_events_total`, `ybus_expected_error`, `ybus_problems` and `ybus_probing_paused`.
+    """
     anonymous = request.scope["caller"] is None and "authorization" not in request.headers
     store = store_of(request) if anonymous else permitted(request, "read")
     try:

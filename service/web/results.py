@@ -163,7 +163,10 @@ async def read_element_histories(
 
 @router.get("/{feeder_id}/state", response_model=State)
 async def read_state(feeder_id: FeederId, store: ToRead, fresh: Fresh = False, form: AskedForm = None) -> Response:
-    """The parameter vector x̂, its information matrix Z⁻¹ and each node's voltage, from the checkpoint in Redis."""
+    """The parameter vector x̂, its information matrix Z⁻¹ and each node's voltage, from the checkpoint in Redis.
+
+    Like the model, it waits up to a second for a new checkpoint.
+    """
     checkpoint, view = await _checkpoint(store, feeder_id, fresh)
     job = partial(derived.state, checkpoint, form_for(view.number("nodes"), form))
     return json_response(_with_age(await derived.derive(job, large=view.meta["lane"] == b"large"), view, "stored"))

@@ -31,7 +31,18 @@ class ProblemDocument(BaseModel):
     type: str
     title: str
     status: int
-    code: str = Field(description="Stable, for programs.")
+    code: str = Field(
+        description="Stable, for programs. 400 and 422: `invalid_json`, `too_deep`, `invalid_batch`, "
+        "`no_usable_samples`, `invalid_parameter`, `invalid_note`, `bad_backup`, `too_large_for_dense`, "
+        "`format_cannot_hold`, and those of rejected samples and definitions. 401 and 403: "
+        "`unauthorized`, `forbidden`, `foreign_host`, `foreign_origin`. 404 and 405: `unknown_feeder`, "
+        "`unknown_event`, `unknown_element`, `not_found`, `method_not_allowed`. 409: "
+        "`definition_conflict`, `feeder_exists`, `already_acknowledged`, `too_many_feeders`, "
+        "`not_recovered`, `not_identified`. 413: `too_large`. 429: `backlog_full`, `too_busy`. 503: "
+        "`unavailable`, `store_full`, `disk_full`, `store_unwritable`, `store_forbids`, "
+        "`not_replicated`, `not_caught_up`, `too_many_waiting`, `state_damaged`, `state_too_new`, "
+        "`feeder_failed`."
+    )
     detail: str = Field(description="The cause and what to do, for people.")
 
 
@@ -61,7 +72,13 @@ _NORTH = {
 
 
 class DefinitionWarning(BaseModel):
-    code: str
+    code: str = Field(
+        description="`negative_resistance`, `negative_reactance`, `phase_shifts_disagree`, `no_effect`, or "
+        "`implausible_` and one of `base_kv`, `base_mva`, `impedance`, `power`, `charging`, `ratio`, "
+        "`regulation`, `current_limit`, `power_limit`, `voltage_limit`, `noise`, `tolerance`, "
+        "`target_error`, `transformer_class` and `forgetting`. Each appears once, for the first value of "
+        "its kind."
+    )
     detail: str = Field(description="The value, and the likely cause.")
 
 

@@ -70,7 +70,11 @@ async def _unwritable(store: FeederStore, feeder_id: str) -> tuple[str, str] | N
 async def read_setpoints(
     feeder_id: FeederId, request: Request, store: ToPoll, fresh: Fresh = False, observe: Observe = False
 ) -> Response:
-    """This round's setpoint for each DER, or a hold with its reason. All who poll within a round get the same."""
+    """This round's setpoint for each DER, or a hold with its reason. All who poll within a round get the same.
+
+    Until a new round is solved, a poll gets the one before, unless it is `fresh`. A round is withdrawn at once if the
+    network or the definition changes, or the model turns inconsistent.
+    """
     if observe:
         permitted(request, "read")
     behind, unwritable = None, await _unwritable(store, feeder_id)
@@ -97,7 +101,11 @@ async def read_setpoints(
 
 @router.get("/{feeder_id}/setpoints/log", response_model=SetpointLog)
 async def read_setpoint_log(feeder_id: FeederId, store: ToRead, after: After = None, last: Last = None) -> Response:
-    """The rounds that were published, who fetched each and what the DERs then did; and who paused and resumed."""
+    """The rounds that were published, who fetched each and what the DERs then did; and who paused and resumed.
+
+    It needs an operator's token, survives restarts and resets, and is in backups. Holds that depend only on the clock
+    or a pause, such as `stale`, are not rounds and are not listed.
+    """
     entries = await store.probing_log.read(feeder_id, after, last)
     return json_response(await asyncio.to_thread(setpoint_log, entries, after))
 

@@ -25,7 +25,10 @@ def command(
     time_base: TimeBase = None,
     accept: Accept = None,
 ) -> None:
-    """Replay recordings into a service, as fast as it takes them. Sending them again is safe."""
+    """Replay recordings into a service, as fast as it takes them. Sending them again is safe.
+
+    It waits up to five minutes for a service that is away. If a sample is refused, the exit status is 2.
+    """
     from ybus.recordings.recording import Recording
     from ybus.recordings.sending import fetch_definition, send
     from ybus.textfiles.decoding import printable

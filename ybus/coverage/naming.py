@@ -1,4 +1,7 @@
-"""Which operations the meters could name: each one's jump, held against every other's and against a load's step."""
+"""Which operations the meters could name: each one's jump, held against every other's and against a load's step.
+
+The records are allowed to be 10 % wrong.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

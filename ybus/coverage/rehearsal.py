@@ -1,4 +1,8 @@
-"""The estimator itself, run on made-up samples. What it then says of its deviations is the forecast."""
+"""The estimator itself, run on made-up samples. What it then says of its deviations is the forecast.
+
+There are up to 108,000, with the declared noise. Each load wanders by `--spread`, and moves by 1 % from one sample to
+the next.
+"""
 
 import numpy as np
 from scipy.signal import lfilter

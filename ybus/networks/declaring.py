@@ -1,4 +1,9 @@
-"""A file's feeder as a definition, with each of its elements as the component that it is."""
+"""A file's feeder as a definition, with each of its elements as the component that it is.
+
+`i_max` is a line's rating times `max_loading_percent`. An element that is live from one end only ends at an unmetered
+junction, behind an open switch. A transformer that has only a vector group is a line with a `connection`. Voltage
+limits are 0.95 and 1.05 where the file has none, or 0 and 2. A generator that is not `controllable` is `fixed`.
+"""
 
 import math
 from collections import Counter

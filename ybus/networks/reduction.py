@@ -1,4 +1,9 @@
-"""A file's feeder as the simulator's grid: lines and shunts, with no branch that lacks an impedance."""
+"""A file's feeder as the simulator's grid: lines and shunts, with no branch that lacks an impedance.
+
+Buses are joined across closed switches, parallel branches are merged, a three-winding transformer gets a star point,
+and phase shifts are rounded to 30°. Under a `--definition` that needs what this loses, `ybus simulate` runs the
+equipment itself instead, with generators as negative loads.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
