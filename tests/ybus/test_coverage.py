@@ -56,6 +56,16 @@ def test_suggested_meters_can_be_declared_and_name_what_was_promised(check):
     assert "4 of 4 operations can be named" in check(definition | {"meters": definition["meters"] + added})
 
 
+def test_a_switch_with_a_meter_through_it_is_named_though_it_feeds_one_load(check):
+    buses = [{"id": "source", "kind": "slack"}, {"id": "mill", "load": 1.5}, {"id": "farm", "load": 0.6}]
+    lines = [{"id": "main", "from": "source", "to": "mill", "r": 0.8, "x": 2}]
+    lines.append({"id": "recloser", "from": "mill", "to": "farm", "switch": True, "normal": "closed"})
+    meters = [{"id": "head", "bus": "source", "through": "main"}, {"id": "mill", "bus": "mill", "through": "recloser"}]
+    text = check({"units": "si", "base_mva": 5, "base_kv": 12.47, "buses": buses, "lines": lines, "meters": meters})
+    assert "1 of 1 operations can be named" in text
+    assert "sections" not in text
+
+
 def test_an_open_switch_is_judged_by_its_closing(check):
     answer = json.loads(check(forked(), "--json", "--open", "fork,east0"))
     assert [each["action"] for each in answer["operations"] if each["element"] == "east"] == ["closes"]

@@ -66,7 +66,8 @@ def coverage_text(answer: Answer) -> str:
         parts.append(table(("element", "when it", "it is"), rows, text_columns=3))
     measured = f"{sum(x['identified'] for x in sections)} of {len(sections)} sections are measured"
     singly = f"{answer['identified']:,} of {len(lines):,} closed lines are measured singly"
-    parts.append(f"After {answer['samples']:,} samples, {measured}, and {singly}.")
+    counts = f"{measured}, and {singly}" if sections else singly
+    parts.append(f"After {answer['samples']:,} samples, {counts}.")
     paths = [(x["buses"][0], x["buses"][-1], len(x["buses"]) - 1, x) for x in sections]
     paths += [(x["from"], x["to"], 1, x) for x in lines if x["identified"]]
     if paths:

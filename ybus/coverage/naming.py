@@ -22,6 +22,8 @@ Action = Literal["opens", "closes", "steps", "switches on", "switches off"]
 # What records and typical loads get wrong of an operation's effect on each channel, and of any jump.
 _EFFECT_ERROR, _JUMP_ERROR = 0.1, 0.02
 _LOADS_TRIED = 24
+# A channel has fallen to zero if it keeps less than this share of its reading.
+_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Naming:
         self._expected = [k for k, operation in enumerate(templates.operations) if self._is_expected(operation)]
         self._quiet = quiet_covariance(response, typical.noise * 2, LOAD_STEP**2, typical.readings)
         self._load_steps = load_step_rows(response)
+        self._readings = typical.readings
 
     def prospects(self, used: BoolArray) -> list[Prospect]:
         """With only these channels."""
@@ -67,7 +70,8 @@ class Naming:
             innocent = _score_of_loads(quiet, jump, pairs[np.argsort(-alike)[:_LOADS_TRIED]], len(pairs))
             rivals = np.flatnonzero(scores < scores[own] + MARGIN)
             names = [self._circuit.ids[self._operations[k].element] for k in (own, *rivals)]
-            candidates = tuple(dict.fromkeys(names)) if scores[own] + MARGIN < innocent else ()
+            is_seen = scores[own] + MARGIN < innocent or _idles_a_meter(self._readings[used], jump)
+            candidates = tuple(dict.fromkeys(names)) if is_seen else ()
             found.append(Prospect(names[0], self._action(self._operations[own]), candidates))
         return found
 
@@ -86,6 +90,12 @@ class Naming:
         return (
             "switches on" if operation.position > self._circuit.recorded.position[operation.element] else "switches off"
         )
+
+
+def _idles_a_meter(readings: ComplexArray, jump: ComplexArray) -> bool:
+    """Such a jump is exact however wrong the records are, and a load's step all but never ends at zero."""
+    carrying = np.abs(readings) > _ZERO**2 * np.abs(readings).max()
+    return bool((carrying & (np.abs(readings + jump) < _ZERO * np.abs(readings))).any())
 
 
 def _scores(quiet: RealArray, effect: ComplexArray, jumps: ComplexArray) -> RealArray:
