@@ -263,7 +263,10 @@ class Topology(_Estimate):
 
     status: Status = Field(description="`settled`: every live line's state is known, and the residuals are noise.")
     problems: list[Problem]
-    expected_error: float | None = Field(description="The RMS of ‖Ŷ − Y‖ / ‖Y‖, or null while it cannot be told.")
+    expected_error: float | None = Field(
+        description="The RMS of ‖Ŷ − Y‖ / ‖Y‖, or null while it cannot be told. In a utility's model, that of the "
+        "measured impedances."
+    )
     lines: list[Line] = Field(description="Lines, switches and two-winding transformers.")
     total_lines: int | None = Field(None, description="With a filter or a page: how many lines pass the filters.")
     series: list[Series]

@@ -39,7 +39,9 @@ def verdict(subject: Subject) -> str:
         "learning": "The estimate has not settled, so take it as provisional.",
         "inconsistent": "The samples contradict the model. Trust no value here until the cause is mended.",
     }[topology["status"]]
-    if topology["expected_error"] is not None:
+    if topology["expected_error"] is not None and subject.definition.network().modelled:
+        words += f" The expected error of the measured impedances is {percent(topology['expected_error'])}."
+    elif topology["expected_error"] is not None:
         words += f" The expected error of the admittance matrix is {percent(topology['expected_error'])}"
         unmeasured = any(line["state"] == "closed" and not line["determined"] for line in subject.lines)
         words += ", which counts the tolerance of every record that was not measured." if unmeasured else "."

@@ -104,6 +104,7 @@ def test_a_model_a_list_of_meters_and_an_export_give_a_report_in_two_commands(pa
     page.goto((tmp_path / "report.html").as_uri())
     (accusation,) = findings(page, "Wrong records").get_by_role("listitem").all_inner_texts()
     assert re.match(r"Section town – farm is (9\d|10\d)(\.\d)? % from its record.*: line.spur, line.lane.$", accusation)
+    expect(page.get_by_role("region", name="Findings")).to_contain_text("expected error of the measured impedances")
     expect(page.get_by_role("row", name="capacitor.bank")).to_contain_text("town")
     expect(findings(page, "could not be determined")).to_contain_text(re.compile("not measured.*line.track"))
     expect(page.get_by_role("region", name="Meters")).to_contain_text("P1 “Substation”")
