@@ -189,6 +189,17 @@ def test_names_are_shown_as_text(page, declare):
     assert page.evaluate("document.documentElement.scrollWidth") <= 1440
 
 
+def test_long_names_leave_the_records_column_in_view_on_a_laptop(page, declare):
+    feeder = declare("names", grid_d(), records=0.2)
+    feeder.definition["lines"][0]["name"] = "The overhead line from the substation to the village green"
+    feeder.http.put(feeder.path, json=feeder.definition).raise_for_status()
+    feeder.send(100)
+    page.set_viewport_size({"width": 1280, "height": 900})
+    page.goto(feeder.page)
+    expect(panel(page, "Lines")).to_contain_text("agrees")
+    assert page.locator(".lines .scroll").evaluate("box => box.scrollWidth - box.clientWidth") == 0
+
+
 def test_123_buses_stay_readable_on_a_wall_and_on_a_phone(page, declare):
     page.goto(declare("large", generated_feeder(123, ties=4), method="rls").page)
     names = page.locator(".canvas .bus .name")
