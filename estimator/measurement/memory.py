@@ -15,14 +15,15 @@ from estimator.measurement.spans import spans_of, united
 from estimator.measurement.statistics import Band, Level, Statistics, compressed
 
 MOST_SEGMENTS = 8
-_PANEL = 8
+# Updating a band's factor costs as much as adding forty rows to it, so blocks gather before they are joined.
+_GATHERED, _PANEL = 512, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
     """The running statistics of one topology and one availability.
 
-    `bands` hold the details so far, and `blocks` the means that await a neighbour. The newest sample came at `last_t`
+    `bands` hold the details so far, and `blocks` the means that are yet to be joined. The newest sample came at `last_t`
     and has `last_tick`. `weight` and `squared_weight` sum the samples' weights and their squares. Their times lie
     within the `spans`.
     """
@@ -57,8 +58,9 @@ class Segment:
     def absorbing(self, frames: Frames, weights: RealArray, interval: float) -> "Segment":
         values = frames.values * self.availability.known
         ticks = ticks_of(frames.t, self.last_t if self.weight else float(frames.t[0]), self.last_tick, interval)
-        arrived = Blocks(ticks, frames.t, weights, weights**2, values)
-        blocks, details = transform(self.blocks + arrived, interval, next_tick=ticks[-1] + 1)
+        blocks, details = self.blocks + Blocks(ticks, frames.t, weights, weights**2, values), list[Details]()
+        if len(blocks) >= _GATHERED:
+            blocks, details = transform(blocks, interval, next_tick=ticks[-1] + 1)
         weight = self.weight + float(weights.sum())
         return replace(
             self,
