@@ -23,7 +23,7 @@ _GATHERED, _PANEL = 512, 16
 class Segment:
     """The running statistics of one topology and one availability.
 
-    `bands` hold the details so far, and `blocks` the means that are yet to be joined. The newest sample came at `last_t`
+    `bands` hold the details so far, and `blocks` the means yet to be joined. The newest sample came at `last_t`
     and has `last_tick`. `weight` and `squared_weight` sum the samples' weights and their squares. Their times lie
     within the `spans`.
     """

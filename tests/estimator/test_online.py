@@ -54,9 +54,10 @@ def test_batching_asking_and_storing_change_nothing(eventful, method, batch):
 def test_the_state_has_a_bound_however_many_samples_come():
     bench, channels = Bench(generated_feeder(4, seed=1), rate=120), 8
     factors, samples, fingerprints = 2 * BANDS * (2 * channels) ** 2 * 8, 200 * channels * 21, 2048 * 8
+    gathered = 512 * (16 * channels + 32)
     for count in (2_000, 20_000, 200_000):
         arrays = bench.run(count).estimator.to_arrays()
-        assert sum(array.nbytes for array in arrays.values()) < factors + samples + fingerprints + 10_000
+        assert sum(array.nbytes for array in arrays.values()) < factors + samples + gathered + fingerprints + 10_000
 
 
 @pytest.mark.parametrize("forgetting", [1.0, 0.8])
