@@ -28,7 +28,9 @@ from ybus.coverage.typical import Typical
 from ybus.networks.opendss import read_master
 
 RATE, WARM_UP, BETWEEN_OPERATIONS = 30, 8192, 900
-BATCH, TURNS, OPERATIONS = 120, 7, 12
+BATCH, OPERATIONS = 120, 12
+# Refits come when the samples have doubled, so the second stretch is as long as all before it.
+YOUNG_TURNS, MATURE_TURNS = 7, 8
 START, MB = 1_767_225_600, 1e6
 SIZES = (2_000, 20_000)
 
@@ -94,10 +96,11 @@ def quiet(circuit: Circuit, meters: list[Meter]) -> Iterator[Result]:
     simulation, grid = running(circuit, meters), feeder_33()
     metered = Simulation(grid, loads=FieldLoads(), meters=FIELD_PMU, supply=FieldSupply(), rate=RATE, start=START)
     large, small = Watched(simulation, simulation.definition), Watched(metered, feeder_definition(grid, accuracy=False))
-    costs = np.array([[each.take(30 * BATCH) / (30 * BATCH) for each in (large, small)] for _ in range(TURNS)])
-    ratios, (ours, theirs) = costs[:, 0] / costs[:, 1], 1e6 * costs.mean(axis=0)
-    measured = f"{ours / theirs:.3g} times: {ours:.3g} against {theirs:.3g} µs. By turns {spread(ratios)}"
-    yield Result("A quiet sample, over one on 33 fully metered buses", measured, "at most 3", ours / theirs <= 3)
+    for what, turns in (("in the first half hour", YOUNG_TURNS), ("in the second", MATURE_TURNS)):
+        costs = np.array([[each.take(WARM_UP) / WARM_UP for each in (large, small)] for _ in range(turns)])
+        ratios, (ours, theirs) = costs[:, 0] / costs[:, 1], 1e6 * costs.mean(axis=0)
+        measured = f"{ours / theirs:.3g} times: {ours:.3g} against {theirs:.3g} µs. By turns {spread(ratios)}"
+        yield Result(f"A quiet sample {what}, over one on 33 metered buses", measured, "at most 3", ours / theirs <= 3)
     for _ in islice(routine(simulation), OPERATIONS):
         large.take(BETWEEN_OPERATIONS)
     state = len(large.pipeline.dump()) - len(large.pipeline.definition.encoded)

@@ -30,6 +30,8 @@ _LARGE_STEP = 2.0
 _STEPS_OF_ALL_LOADS, _UNUSUAL_PENALTY = (0.03, 0.3), 16.0
 _METER_PENALTY, _ERRATIC_PENALTY, _NEW_IMPEDANCE_PENALTY = 24.0, 60.0, 36.0
 _RATIO_STEP = 0.2
+# Controls wait for seconds before they answer a switching, so the two come in one jump only by chance.
+_COINCIDENCE_PENALTY = 60.0
 # What the model may get wrong of a jump, relative to it: of any, and for a shortlist that must not lose the truth.
 _MODEL_ERROR, _ROUGH_MODEL_ERROR = 0.02, 0.08
 # The same of an operation's predicted effect: of its size, of each voltage and of each current.
@@ -146,7 +148,8 @@ class Jump:
         of_loads = spread.T @ spread + self._following(fed * (solution[nodes] - before) / np.where(fed, before, 1))
         of_model = on_each(np.where(self._channels.is_voltage, of_voltages, of_currents) * np.abs(effect))
         of_model += circular_covariance(of_size * effect[None])
-        penalty = joint_penalty(circuit, operations)
+        mixed = len({operation.position is None for operation in operations}) > 1
+        penalty = joint_penalty(circuit, operations) + _COINCIDENCE_PENALTY * mixed
         explanation = min(
             (
                 self._explained(

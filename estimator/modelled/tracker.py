@@ -30,7 +30,7 @@ from estimator.tracking.warmup import WARMUP, first_samples, usual_samples
 
 _WINDOW = 256
 # The state is reviewed when the samples have doubled, and at least this often. So is the fit, less often.
-_LONGEST_REVIEW, _LONGEST_REVIEW_SECONDS, _LONGEST_REFIT = 8192, 600, 65536
+_LONGEST_REVIEW, _LONGEST_REVIEW_SECONDS, _LONGEST_REFIT = 8192, 600, 2**18
 
 
 def track(stream: Stream, t: RealArray, readings: ComplexArray) -> list[Event]:
