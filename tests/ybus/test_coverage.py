@@ -5,7 +5,10 @@ import json
 import pytest
 from typer.testing import CliRunner
 
+from service.feeder.definition import validate_definition
 from tests.ybus.test_check import APP, NORTH
+from ybus.coverage.naming import Naming
+from ybus.coverage.typical import Typical
 
 
 def forked():
@@ -64,6 +67,19 @@ def test_a_switch_with_a_meter_through_it_is_named_though_it_feeds_one_load(chec
     text = check({"units": "si", "base_mva": 5, "base_kv": 12.47, "buses": buses, "lines": lines, "meters": meters})
     assert "1 of 1 operations can be named" in text
     assert "sections" not in text
+
+
+@pytest.mark.parametrize(("mvar", "expected"), [(0.1, ("unseen", False)), (1, ("unseen", True)), (4, ("named", False))])
+def test_a_capacitor_that_exact_records_would_tell_from_a_load_is_borderline(mvar, expected):
+    buses = [{"id": "source", "kind": "slack", "phases": "abc"}, {"id": "mill", "phases": "abc", "load": 2}]
+    definition = {"units": "si", "base_mva": 5, "base_kv": 12.47, "buses": buses} | {
+        "lines": [{"from": "source", "to": "mill", "r": 0.8, "x": 2}],
+        "capacitors": [{"id": "bank", "bus": "mill", "steps": [mvar], "on": 1}],
+        "meters": [{"id": "head", "bus": "source"}, {"id": "mill", "bus": "mill", "measures": "voltage"}],
+    }
+    typical = Typical(validate_definition(definition).network())
+    (prospect,) = Naming(typical).prospects(typical.live)
+    assert (prospect.verdict, prospect.borderline) == expected
 
 
 def test_an_open_switch_is_judged_by_its_closing(check):

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ Answer = dict[str, Any]
 
 # Each of them is made up and taken in, so this bounds the wait.
 MOST_SAMPLES = 108_000
-_VERDICTS = {"named": "named", "among_candidates": "not told from", "unseen": "passes for a load"}
+_VERDICTS = {"named": "named", "among_candidates": "not told from", "unseen": "taken for a load"}
 
 
 def coverage(network: Network, samples: int, spread: float, add: int) -> Answer:
@@ -45,10 +46,7 @@ def coverage(network: Network, samples: int, spread: float, add: int) -> Answer:
             for section in estimate.series
         ],
         **_counts(prospects),
-        "operations": [
-            {"element": each.element, "action": each.action, "verdict": each.verdict, "candidates": [*each.candidates]}
-            for each in prospects
-        ],
+        "operations": [asdict(each) | {"verdict": each.verdict} for each in prospects],
         "added_meters": list(map(_added, added)),
     }
 
@@ -57,12 +55,10 @@ def coverage_text(answer: Answer) -> str:
     operations, sections, lines = answer["operations"], answer["series"], answer["lines"]
     parts = []
     if operations:
-        rows = [
-            (x["element"], x["action"], " ".join([_VERDICTS[x["verdict"]], ", ".join(x["candidates"][1:])]))
-            for x in operations
-        ]
+        rows = [(x["element"], x["action"], _verdict_text(x)) for x in operations]
         headline = f"{answer['named']} of {len(operations)} operations can be named"
-        parts.append(f"{headline}, and {answer['among_candidates']} more narrowed to a few candidates.")
+        narrowed = f", and {answer['among_candidates']} more narrowed to a few candidates"
+        parts.append(headline + narrowed * bool(answer["among_candidates"]) + ".")
         parts.append(table(("element", "when it", "it is"), rows, text_columns=3))
     measured = f"{sum(x['identified'] for x in sections)} of {len(sections)} sections are measured"
     singly = f"{answer['identified']:,} of {len(lines):,} closed lines are measured singly"
@@ -81,11 +77,17 @@ def coverage_text(answer: Answer) -> str:
         parts.append(table(('add to "meters", in turn', "named", "narrowed"), gains, text_columns=1))
     assumed = answer["assumed"]
     notes = [
-        f"loads are as {assumed['loads']} (--loads), and the records are right",
+        f"loads are as {assumed['loads']} (--loads), and the records may be 10 % wrong",
         f"each load wanders by {percent(assumed['spread'])} (--spread), and by {percent(LOAD_STEP)} between samples",
         "open: " + (", ".join(f"{x['from']} – {x['to']}" for x in assumed["open_lines"]) or "none") + " (--open)",
     ]
     return "\n\n".join([*parts, "Assumed:\n" + "\n".join(f"  {printable(note)}" for note in notes)])
+
+
+def _verdict_text(operation: Answer) -> str:
+    if operation["borderline"]:
+        return "borderline: seen at times, and otherwise taken for a load"
+    return " ".join([_VERDICTS[operation["verdict"]], ", ".join(operation["candidates"][1:])])
 
 
 def _measurement(z: Measured | None, determined: bool) -> Answer:

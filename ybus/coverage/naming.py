@@ -21,6 +21,8 @@ Action = Literal["opens", "closes", "steps", "switches on", "switches off"]
 
 # What records and typical loads get wrong of an operation's effect on each channel, and of any jump.
 _EFFECT_ERROR, _JUMP_ERROR = 0.1, 0.02
+# The estimator also tries whether the model is this much better, which names a smaller jump if the loads are quiet.
+_LEAST_EFFECT_ERROR = 0.01
 _LOADS_TRIED = 24
 # A channel has fallen to zero if it keeps less than this share of its reading.
 _ZERO = 1e-3
@@ -28,11 +30,15 @@ _ZERO = 1e-3
 
 @dataclass(frozen=True)
 class Prospect:
-    """The `candidates` that its event would list: itself alone if it is named, and none if it passes for a load."""
+    """The `candidates` that its event would list: itself alone if it is named, and none if it passes for a load.
+
+    One that passes for a load is `borderline` if exact records would tell it from one.
+    """
 
     element: str
     action: Action
     candidates: tuple[str, ...]
+    borderline: bool = False
 
     @property
     def verdict(self) -> Literal["named", "among_candidates", "unseen"]:
@@ -72,8 +78,12 @@ class Naming:
             names = [self._circuit.ids[self._operations[k].element] for k in (own, *rivals)]
             is_seen = scores[own] + MARGIN < innocent or _idles_a_meter(self._readings[used], jump)
             candidates = tuple(dict.fromkeys(names)) if is_seen else ()
-            found.append(Prospect(names[0], self._action(self._operations[own]), candidates))
+            borderline = not is_seen and self._best_score(quiet, own, jump) + MARGIN < innocent
+            found.append(Prospect(names[0], self._action(self._operations[own]), candidates, borderline))
         return found
+
+    def _best_score(self, quiet: RealArray, operation: int, jump: ComplexArray) -> float:
+        return float(_scores(quiet, jump, jump[None], _LEAST_EFFECT_ERROR)[0] + self._penalties[operation])
 
     def _is_expected(self, operation: Operation) -> bool:
         """Any line may break, but only switches and ties are there to operate. A capacitor goes by single steps."""
@@ -98,10 +108,10 @@ def _idles_a_meter(readings: ComplexArray, jump: ComplexArray) -> bool:
     return bool((carrying & (np.abs(readings + jump) < _ZERO * np.abs(readings))).any())
 
 
-def _scores(quiet: RealArray, effect: ComplexArray, jumps: ComplexArray) -> RealArray:
+def _scores(quiet: RealArray, effect: ComplexArray, jumps: ComplexArray, error: float = _EFFECT_ERROR) -> RealArray:
     """−2 log of each jump's likelihood, if the operation with this effect has happened."""
-    size = real_rows(_EFFECT_ERROR * effect[None])
-    gaussian = Gaussian(quiet + size.T @ size + on_each(_EFFECT_ERROR * np.abs(effect)), np.ones(len(effect), bool))
+    size = real_rows(error * effect[None])
+    gaussian = Gaussian(quiet + size.T @ size + on_each(error * np.abs(effect)), np.ones(len(effect), bool))
     return np.asarray(np.square(gaussian.whiten((jumps - effect).view(float))).sum(axis=1) + gaussian.log_det())
 
 
