@@ -1,6 +1,6 @@
 """The service's replies as text for a terminal. Names from users are printed as they are, never as markup."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from math import floor, log10
 from typing import Any
@@ -45,6 +45,13 @@ def moment(t: float | None) -> str:
         return datetime.fromtimestamp(t, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
     except (OverflowError, ValueError, OSError):
         return f"{t:g} s"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{_figure(seconds / length, digits=3)} {unit}"
+    return f"{_figure(seconds, digits=3)} s"
 
 
 def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
@@ -99,8 +106,9 @@ def lines_table(topology: Topology) -> str:
     ohms = any(getattr(line, "r_ohm", None) is not None for line in topology.lines)
     lines = topology.lines if len(topology.lines) <= _MOST_LINES else list(filter(_telling, topology.lines))
     unit, sections = "ohm" if ohms else "pu", getattr(topology, "series", ())
+    dead = set(topology.dead_buses)
     headings = ["line", "from", "to", "state", f"r ({unit})", f"x ({unit})", "uncertainty", "from record", "record"]
-    rows = [row for line in lines for row in _line_rows(line, ohms)]
+    rows = [row for line in lines for row in _line_rows(line, ohms, dead)]
     rows += (row for series in sections for row in _series_rows(series, ohms))
     named = any(line.name or has_own_id(line.id, line.from_bus, line.to_bus) for line in lines)
     recorded = any(getattr(line, "record", None) for line in lines) or any(each.get("record") for each in sections)
@@ -166,7 +174,7 @@ def line_name(line_id: str | None, start: str, end: str, name: str | None = None
 
 
 def event_text(event: Event) -> str:
-    text = f"{moment(event.t)}  {what_happened(event)}  (proved {event.detected_t - event.t:.4g} s later)"
+    text = f"{moment(event.t)}  {what_happened(event)}  (proved {_duration(event.detected_t - event.t)} later)"
     if seen := event.acknowledged:
         text += f"  acknowledged by {seen.by} at {moment(seen.at)}" + (f": {seen.note}" if seen.note else "")
     return printable(text)
@@ -215,7 +223,7 @@ def _equipment_row(each: Equipment) -> tuple[str, ...]:
     measured = " (not measured)" if each.position_std is None else f" ± {_figure(each.position_std)}"
     recorded = _ABSENT if each.recorded is None else str(each.recorded)
     at, extent = " – ".join(each.buses), f"{each.lowest} to {each.highest}"
-    return each.id, each.kind, at, f"{each.position}{measured}", extent, recorded
+    return labelled(each.id, getattr(each, "name", None)), each.kind, at, f"{each.position}{measured}", extent, recorded
 
 
 def _charging_table(topology: Topology, ohms: bool) -> list[str]:
@@ -261,9 +269,15 @@ def _figure(value: float | None, scale: float = 1, digits: int = 2) -> str:
     return _ABSENT if value is None else np.format_float_positional(scale * value, digits, fractional=False, trim="-")
 
 
-def _line_rows(line: Line, ohms: bool) -> list[tuple[str, ...]]:
-    values, state = line.document(), line.state + " (assumed)" * line.assumed
-    rows = _impedance_rows(line.from_bus, line.to_bus, state, values, ohms)
+def state_text(line: Mapping[str, Any], dead: Container[str]) -> str:
+    """A line between two `dead` buses has no supply, whatever its own state."""
+    is_dead = line["from"] in dead and line["to"] in dead
+    return str(line["state"]) + " (assumed)" * line.get("assumed", False) + ", no supply" * is_dead
+
+
+def _line_rows(line: Line, ohms: bool, dead: Container[str]) -> list[tuple[str, ...]]:
+    values = line.document()
+    rows = _impedance_rows(line.from_bus, line.to_bus, state_text(values, dead), values, ohms)
     return [(labelled(line.id or _ABSENT, line.name), *row, *_record_cells(values)) for row in rows]
 
 

@@ -42,6 +42,7 @@ from service.feeder.fields import (
     Base,
     Declared,
     Degrees,
+    Label,
     Matrix,
     Name,
     Number,
@@ -147,7 +148,7 @@ class LineDefinition(Declared):
     """A line that may be closed. Across a transformer, ohms and amps are those of the `from` side."""
 
     id: Name | None = Field(default=None, description="By default, made from its ends. Parallel lines need one each.")
-    name: Name | None = Field(default=None, description="For people. It is shown beside the id.")
+    name: Label = None
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
     phases: Phases | None = Field(default=None, description="By default, those that both ends have.")
@@ -204,7 +205,7 @@ class MeterDefinition(Declared):
     """A meter at a bus. A bus may have several."""
 
     id: Name
-    name: Name | None = Field(default=None, description="For people. It is shown beside the id.")
+    name: Label = None
     bus: Name
     measures: Measures = "both"
     through: Name | None = Field(
@@ -242,7 +243,7 @@ class FeederDefinition(Declared):
 
     model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
-    name: Name | None = Field(default=None, description="For people. It is shown beside the id.")
+    name: Label = None
     units: Literal["pu", "si"] = Field(description="`si` is volts line to neutral, amps, ohms, MW and Mvar.")
     base_mva: Base | None = Field(default=None, description="Three-phase. Needed for `si`.")
     base_kv: Base | None = Field(default=None, description="Line to line. Needed for `si`.")
@@ -342,10 +343,13 @@ class FeederDefinition(Declared):
         return Channels(self.network(), self.si, self._counting_load, listed=self.meters is not None)
 
     @cached_property
-    def line_names(self) -> dict[str, str]:
+    def element_names(self) -> dict[str, str]:
         """The names for people, by id."""
-        declared = zip(self.network().line_by_id, self.lines or (), strict=True)
-        return {line_id: line.name for line_id, line in declared if line.name}
+        lines = zip(self.network().line_by_id, self.lines or (), strict=True)
+        names = {line_id: line.name for line_id, line in lines}
+        names |= {each.id: each.name for each in self.transformers or ()}
+        names |= {each.id: each.name for each in self.capacitors or ()}
+        return {element_id: name for element_id, name in names.items() if name}
 
     @cached_property
     def meter_names(self) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from estimator.network import Capacitor, Load, Reactor, Regulation, State, TapChanger, Transformer, Winding
-from service.feeder.fields import Declared, Name, Number, Positive
+from service.feeder.fields import Declared, Label, Name, Number, Positive
 
 Coils = Annotated[
     list[Annotated[str, Field(min_length=1, max_length=2)]] | None,
@@ -86,6 +86,7 @@ class TransformerDefinition(Declared):
     """A transformer of two or three windings. One with a tap changer is a regulator."""
 
     id: Name
+    name: Label = None
     windings: list[WindingDefinition] = Field(min_length=2, max_length=3)
     rating: Positive = Field(description="Of all its coils together, in MVA or per unit.")
     x: list[Number] = Field(
@@ -104,6 +105,7 @@ class CapacitorDefinition(Declared):
     """A capacitor bank, whose steps are switched on in order."""
 
     id: Name
+    name: Label = None
     bus: Name
     steps: list[Positive] = Field(
         min_length=1, max_length=32, description="Each one's power at the bus's base voltage."

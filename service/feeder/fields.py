@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from service.limits import MAX_NAME_LENGTH
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Label = Annotated[Name | None, Field(description="For people. It is shown beside the id.")]
 Phases = Annotated[str, Field(pattern="^[abc]{1,3}$")]
 Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e9)]

@@ -233,6 +233,7 @@ class Equipment(_Message):
     """The present state of a tap changer or a capacitor."""
 
     id: str
+    name: str | None = Field(None, description="Present if the definition gives one.")
     kind: Literal["tap", "capacitor"]
     buses: list[str]
     position: int = Field(description="A tap's position, or how many of a capacitor's steps are on.")
@@ -267,6 +268,7 @@ class Topology(_Estimate):
         description="The RMS of ‖Ŷ − Y‖ / ‖Y‖, or null while it cannot be told. In a utility's model, that of the "
         "measured impedances."
     )
+    modelled: bool = Field(False, description="The feeder is treated as a utility's model.")
     lines: list[Line] = Field(description="Lines, switches and two-winding transformers.")
     total_lines: int | None = Field(None, description="With a filter or a page: how many lines pass the filters.")
     series: list[Series]
@@ -301,7 +303,7 @@ class Event(_Message):
     bus: str | None = Field(None, description="The meter's or the capacitor's bus.")
     detail: str | None = Field(None, description="What is wrong with the meter.")
     candidates: list[Candidate] | None = Field(None, description="The elements that an unlocated change fits equally.")
-    name: str | None = Field(None, description="The name that its line or meter had, if any.")
+    name: str | None = Field(None, description="The name that its element or meter had, if any.")
     acknowledged: Acknowledgement | None = Field(None, description="Present once somebody has acknowledged it.")
 
 

@@ -52,6 +52,7 @@ def topology(
         "status": estimate.status,
         "problems": [asdict(problem) for problem in (*sample_problems, *estimate.problems)],
         "expected_error": _number(estimate.expected_error),
+        "modelled": definition.network().modelled,
         "lines": (lines or LineReplies(definition)).of(estimate.lines),
         "series": [_series(definition, series) for series in estimate.series],
         "equipment": [_equipment(definition, state) for state in estimate.equipment],
@@ -91,7 +92,7 @@ def event(definition: FeederDefinition, change: Event) -> Reply:
     network = definition.network()
     element = network.elements.get(change.element or "")
     if isinstance(element, Capacitor):
-        return reply | {"element": element.id, "bus": element.bus}
+        return reply | {"element": element.id, **_named(definition.element_names, element.id), "bus": element.bus}
     if isinstance(element, Transformer) and change.kind == "tap_changed":
         return reply | _element(definition, element.id, element.windings[0].bus, element.windings[1].bus)
     if change.from_bus is None or change.to_bus is None:
@@ -137,7 +138,7 @@ def _element(definition: FeederDefinition, line_id: str | None, start: str, end:
             if {line.from_bus, line.to_bus} == {start, end}
         )
         line_id = next(between, f"{start}-{end}")
-    return {"element": line_id, **_named(definition.line_names, line_id), "from": start, "to": end}
+    return {"element": line_id, **_named(definition.element_names, line_id), "from": start, "to": end}
 
 
 def _operation(change: Event) -> Reply:
@@ -159,7 +160,7 @@ def _line(definition: FeederDefinition, line: LineEstimate) -> Reply:
     line_id = _element(definition, line.id, line.from_bus, line.to_bus)["element"]
     network, ohms = definition.network(), _ohms(definition, line.from_bus)
     reply: Reply = {"id": line_id, "from": line.from_bus, "to": line.to_bus, "phases": line.phases or None}
-    reply |= _named(definition.line_names, line_id)
+    reply |= _named(definition.element_names, line_id)
     reply |= {"state": line.state, "determined": bool(line.determined)}
     reply |= {"assumed": bool(line.assumed), "kind": _kind(network, line_id)}
     reply |= _admittance(line.y, ohms) | _impedance(line.z, ohms)
@@ -240,6 +241,7 @@ def _coil_phases(network: Network, transformer: Transformer) -> str:
 
 def _equipment(definition: FeederDefinition, state: EquipmentState) -> Reply:
     reply: Reply = {"id": state.id, "kind": state.kind, "position": int(state.position)}
+    reply |= _named(definition.element_names, state.id)
     reply |= {"position_std": _number(state.position_std), "recorded": state.recorded}
     element = definition.network().elements[state.id]
     if isinstance(element, Transformer) and (tap := element.tap):

@@ -151,7 +151,7 @@ def _bus_marks(subject: Subject, places: dict[str, Point]) -> Iterator[_Mark]:
     for each in subject.equipment:
         if each["kind"] == "capacitor":
             state = "off" if not each["position"] else "on" if each["highest"] == 1 else f"{each['position']} on"
-            yield _Mark("capacitor", places[each["buses"][0]], f"{_short(each['id'])} {state}", 3)
+            yield _Mark("capacitor", places[each["buses"][0]], f"{each.get('name') or _short(each['id'])} {state}", 3)
 
 
 def _line_marks(line: Entry, at: Point, taps: dict[str, int], *, many: bool) -> Iterator[_Mark]:

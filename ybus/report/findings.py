@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from service.feeder.parsing import moment
-from ybus.display import counted, has_own_id, labelled, percent
-from ybus.report.subject import Entry, Subject, is_accused, is_measured, name_of
+from ybus.display import counted, has_own_id, percent
+from ybus.report.subject import Entry, Subject, is_accused, is_measured, label_of, name_of
 
 _NAMED = 6
 # A position is taken for known if the next one is this many standard deviations away.
@@ -77,11 +77,7 @@ def _some_of(names: Sequence[str]) -> str:
 
 
 def _briefly(line: Entry) -> str:
-    return (
-        labelled(line["id"], line.get("name"))
-        if has_own_id(line.get("id"), line["from"], line["to"])
-        else name_of(line)
-    )
+    return label_of(line) if has_own_id(line.get("id"), line["from"], line["to"]) else name_of(line)
 
 
 def _wrong_records(subject: Subject) -> list[str]:
@@ -127,9 +123,9 @@ def _wrong_states(subject: Subject) -> Iterator[str]:
         if each["recorded"] not in (None, each["position"]):
             moves = f" It operated {counted(counts[each['id']], 'time')} in these samples." * bool(counts[each["id"]])
             if each["kind"] == "tap":
-                state = f"Regulator {each['id']} is at tap {each['position']}, but at {each['recorded']}"
+                state = f"Regulator {label_of(each)} is at tap {each['position']}, but at {each['recorded']}"
             else:
-                state = f"Capacitor {each['id']} has {counted(each['position'], 'step')} on, but {each['recorded']}"
+                state = f"Capacitor {label_of(each)} has {counted(each['position'], 'step')} on, but {each['recorded']}"
             yield f"{state} on record.{moves}"
 
 
@@ -175,7 +171,7 @@ def _undetermined(subject: Subject) -> Iterator[str]:
             f"The state of {counted(len(assumed), 'switch', 'switches')} is taken from the records, unproved: "
             f"{_some_of(assumed)}. A meter on a switch, or beyond it, would prove its state."
         )
-    if unknown := [each["id"] for each in subject.equipment if not _is_known(each)]:
+    if unknown := [label_of(each) for each in subject.equipment if not _is_known(each)]:
         yield (
             f"The samples do not give the exact position of {_some_of(unknown)}. "
             "A voltage meter on each side of a regulator, or a current meter above a capacitor, would help."

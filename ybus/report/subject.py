@@ -59,6 +59,10 @@ class Subject:
         return labelled(meter_id, self.definition.meter_names.get(meter_id))
 
 
+def label_of(element: Entry) -> str:
+    return labelled(element["id"], element.get("name"))
+
+
 def name_of(entry: Entry) -> str:
     """Of a line or a section."""
     if "buses" in entry:

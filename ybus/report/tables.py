@@ -6,10 +6,10 @@ import numpy as np
 
 from service.feeder.parsing import moment
 from ybus.client import Event
-from ybus.display import counted, percent, what_happened, with_deviation
+from ybus.display import counted, percent, state_text, what_happened, with_deviation
 from ybus.display import moment as exact_moment
 from ybus.report.markup import ABSENT, Content, Markup, table, tag
-from ybus.report.subject import Entry, Subject, is_accused, is_measured, name_of
+from ybus.report.subject import Entry, Subject, is_accused, is_measured, label_of, name_of
 
 # Past these, a table keeps to what says more than the records do, or to the newest.
 MOST_LINES, MOST_EVENTS = 300, 500
@@ -60,10 +60,8 @@ def lines(subject: Subject) -> Iterator[Markup]:
     shown = subject.lines
     if len(shown) > MOST_LINES:
         shown = list(filter(_says_more_than_its_record, shown))
-    rows = [
-        [name_of(line), line["state"] + ", assumed" * line.get("assumed", False), *_impedance_cells(subject, line)]
-        for line in shown
-    ]
+    dead = set(subject.topology.get("dead_buses", ()))
+    rows = [[name_of(line), state_text(line, dead), *_impedance_cells(subject, line)] for line in shown]
     yield _impedance_table(subject, ("Line", "State"), rows) if rows else tag("p", "No line has been found.")
     if hidden := len(subject.lines) - len(shown):
         yield tag("p", f"Left out: {counted(hidden, 'closed line')} that the meters do not measure singly.")
@@ -86,7 +84,7 @@ def equipment(subject: Subject) -> Markup:
         recorded = ABSENT if each["recorded"] is None else str(each["recorded"])
         position = [f"{each['position']} ", tag("small", spread)]
         extent = f"{each['lowest']} to {each['highest']}"
-        return [each["id"], kind, " – ".join(each["buses"]), position, recorded, extent, f"{operations:,}"]
+        return [label_of(each), kind, " – ".join(each["buses"]), position, recorded, extent, f"{operations:,}"]
 
     headings = ("Element", "Kind", "At", "Tap, or steps on", "On record", "Range", "Operations")
     return table(headings, map(row, subject.equipment), text_columns=3)

@@ -27,6 +27,7 @@ def test_equipment_stands_at_its_coordinates_with_its_state_and_its_history(page
     # It has no supply on record either, and so is no part of the outage.
     definition["buses"].append({"id": "spare", "kind": "junction", "phases": "abc", "x": 3, "y": 0})
     definition["lines"].append({"id": "tie", "from": "680", "to": "spare", "switch": True, "normal": "open"})
+    next(bank for bank in definition["capacitors"] if bank["bus"] == "611")["name"] = "Dairy"
     circuit = Circuit(definition)
     simulation = CircuitSimulation(circuit, meters=FIELD_PMU.with_meters(spread_meters(circuit, 5)), start=START)
     http.put(PATH, json=simulation.definition | {"design": {"stale_after": 3600}}).raise_for_status()
@@ -58,6 +59,9 @@ def test_equipment_stands_at_its_coordinates_with_its_state_and_its_history(page
     origin, east, south = (centre(diagram.locator(f'.dot[data-bus="{bus}"]')) for bus in (646, 634, 680))
     assert (south - origin) / (east - origin) == pytest.approx((2 + 3j) / 4, abs=0.01)
     expect(page.get_by_role("alert")).to_have_text([re.compile("Switch .671. – .692. opened")])
+    expect(page.locator(".events")).to_contain_text(re.compile("capacitor-611. “.Dairy.” switched off"))
+    expect(page.locator(".trend")).to_contain_text("of the measured impedances")
+    expect(page.locator(".lines tr", has_text="no supply")).to_have_text([re.compile("692. – .675")])
 
     diagram.locator('[data-id="regulator-b"] .regulator').click()
     expect(page.locator(".reading")).to_have_text(re.compile(r"^\s*8\s*at"))

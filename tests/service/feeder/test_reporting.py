@@ -85,6 +85,24 @@ def test_a_section_has_the_sum_of_its_records(topology):
     assert (section["lines"], section["record"]["significant"]) == (["reg", "main", "recloser"], True)
 
 
+def test_a_line_between_dead_buses_is_shown_without_supply(topology):
+    rows = lines_table(client.Topology.model_validate(topology | {"dead_buses": ["regulated", "town"]})).splitlines()
+    assert {row.split()[0] for row in rows if "no supply" in row} == {"main"}
+
+
+def test_transformers_and_capacitors_carry_their_names():
+    document = MODEL.model_dump(mode="json", exclude_none=True)
+    document["transformers"][0]["name"], document["capacitors"][0]["name"] = "Hill Top", "Town Hall"
+    named = type(MODEL).model_validate(document)
+    states = results.EquipmentState("reg", "tap", 6, 0.1, 4), results.EquipmentState("bank", "capacitor", 2, None, 1)
+    estimate = results.Estimate(np.zeros((0, 0)), "settled", (), 0.1, (), (), (), None, states)
+    topology = sent(reporting.topology(named, estimate, []) | PROGRESS, replies.Topology)
+    assert [each["name"] for each in topology["equipment"]] == ["Hill Top", "Town Hall"]
+    assert "bank “Town Hall”" in lines_table(client.Topology.model_validate(topology))
+    for kind, element, name in (("tap_changed", "reg", "Hill Top"), ("capacitor_switched", "bank", "Town Hall")):
+        assert reporting.event(named, results.Event(kind, 1.0, 2.0, element=element))["name"] == name
+
+
 def test_equipment_has_its_state_in_the_feeders_units(topology):
     tap, capacitor = topology["equipment"]
     assert (tap["ratio"], tap["recorded"], tap["buses"]) == (pytest.approx(1.0375), 4, ["substation", "regulated"])

@@ -56,10 +56,10 @@ export const sectionKey = (section) => JSON.stringify(["section", sectionId(sect
 export function catalogue(definition, branches, sections) {
   const entries = [
     ...(definition.meters ?? []).map(({ id, name, bus }) => {
-      return { key: JSON.stringify(["meter", id]), kind: "meter", id, label: labelled(id, name), buses: [bus] };
+      return { key: JSON.stringify(["meter", id]), kind: "meter", id, name, label: labelled(id, name), buses: [bus] };
     }),
-    ...(definition.capacitors ?? []).map(({ id, bus }) => {
-      return { key: equipmentKey(id), kind: "capacitor", id, label: labelled(id), buses: [bus] };
+    ...(definition.capacitors ?? []).map(({ id, name, bus }) => {
+      return { key: equipmentKey(id), kind: "capacitor", id, name, label: labelled(id, name), buses: [bus] };
     }),
     ...definition.buses.map(({ id }) => ({ key: busKey(id), kind: "bus", id, label: labelled(id), buses: [id] })),
     ...branches.map((line) => {

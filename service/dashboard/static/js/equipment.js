@@ -19,7 +19,7 @@ export const Equipment = ({ equipment, selected, select }) => html`
           ${equipment.map(
             (each) => html`
               <tr key=${each.key} class=${each.key === selected?.key ? "selected" : ""} onClick=${() => select(each.key)}>
-                <th scope="row" title=${each.id}><bdi>${each.id}</bdi></th>
+                <th scope="row" title=${each.id}><bdi>${each.id}</bdi> <small><bdi>${each.name}</bdi></small></th>
                 <td>${state(each)} <small>${each.position_std == null ? "not measured" : `± ${figures(each.position_std, 1)}`}</small></td>
                 <td>${each.recorded == null ? NOTHING : state(each, each.recorded)}</td>
               </tr>

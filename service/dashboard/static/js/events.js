@@ -11,13 +11,13 @@ const KINDS = {
   tap_changed: {
     tone: "idle",
     icon: "tap",
-    title: ({ element, steps }) =>
-      `Regulator ${labelled(element)} moved ${plural(Math.abs(steps), "step")} ${steps > 0 ? "up" : "down"}`,
+    title: ({ element, name, steps }) =>
+      `Regulator ${labelled(element, name)} moved ${plural(Math.abs(steps), "step")} ${steps > 0 ? "up" : "down"}`,
   },
   capacitor_switched: {
     tone: "idle",
     icon: "hold",
-    title: ({ element, on }) => `Capacitor ${labelled(element)} switched ${on ? "on" : "off"}`,
+    title: ({ element, name, on }) => `Capacitor ${labelled(element, name)} switched ${on ? "on" : "off"}`,
   },
   change_unlocated: { tone: "warn", icon: "unknown", title: () => "The network changed" },
   meter_silent: { tone: "warn", icon: "bad", title: (event) => `${meterName(event)} fell silent` },

@@ -58,7 +58,7 @@ export const someOf = (names) =>
   names.slice(0, NAMED).map(isolated).join(", ") + (names.length > NAMED ? ` and ${count(names.length - NAMED)} more` : "");
 
 export function lineName({ from, to, element, ownId, name }) {
-  if (from === to) return isolated(element);
+  if (from === to) return labelled(element, name);
   const ends = `${isolated(from)} – ${isolated(to)}`;
   if (ownId != null && ownId !== `${from}-${to}`) return `${labelled(ownId, name)} (${ends})`;
   return name ? `${ends} “${isolated(name)}”` : ends;

@@ -76,6 +76,7 @@ export function Lines({ definition, topology, lines, large, alarmed, selected, s
   const [column, sortBy] = useState(1);
   const [search, setSearch] = useState("");
   const [unit, symbol] = definition.units === "si" ? ["_ohm", "Ω"] : ["", "pu"];
+  const dead = new Set(topology.dead_buses);
   const sought = (name) => name?.toLowerCase().includes(search.toLowerCase());
   const rows = lines
     .map((line, place) => ({ line, key: line.key, rank: COLUMNS[column][1](line, place) ?? -Number.MAX_VALUE }))
@@ -122,6 +123,7 @@ export function Lines({ definition, topology, lines, large, alarmed, selected, s
                             >${STATES[line.state][1]}<//
                           >
                           ${line.assumed && html`<small> on record</small>`}
+                          ${dead.has(line.from) && dead.has(line.to) && html`<div><small>no supply</small></div>`}
                         </td>
                         <td><${Impedance} line=${line} part="r" unit=${unit} /></td>
                         <td><${Impedance} line=${line} part="x" unit=${unit} /></td>

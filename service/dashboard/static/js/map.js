@@ -2,7 +2,7 @@
 
 import { useEffect, useMemo, useRef, useState } from "preact/hooks";
 import { busKey, metersOf } from "./declared.js";
-import { equipmentKey, lineName } from "./format.js";
+import { equipmentKey, labelled, lineName } from "./format.js";
 import { html, useSize } from "./parts.js";
 import {
   Capacitor,
@@ -244,7 +244,7 @@ function* symbols(props, meters, at, windings) {
   }
   for (const bank of topology.equipment?.filter(({ kind }) => kind === "capacitor") ?? []) {
     const text = capacitorText(bank);
-    const common = { ...at(bank.buses[0]), key: equipmentKey(bank.id), id: bank.id, title: `${bank.id}: ${text}`, hangs: true };
+    const common = { ...at(bank.buses[0]), key: equipmentKey(bank.id), id: bank.id, title: `${labelled(bank.id, bank.name)}: ${text}`, hangs: true };
     yield { ...common, classes: "bank", text, style: "state", rank: 3, quiet: bank.on, symbol: html`<${Capacitor} on=${bank.on} />` };
   }
   for (const meter of meters) {

@@ -2,7 +2,7 @@
 
 import { useEffect, useMemo } from "preact/hooks";
 import { busKey, measured, metersOf } from "./declared.js";
-import { equipmentKey, lineKey, lineName } from "./format.js";
+import { equipmentKey, labelled, lineKey, lineName } from "./format.js";
 import { html, useSize } from "./parts.js";
 import { route } from "./routing.js";
 import {
@@ -137,7 +137,7 @@ export function Schematic(props) {
         ${banks.map(
           ({ bank, x, y, bar }) =>
             html`<g data-id=${bank.id} transform="translate(${x} ${y})" onClick=${() => select(equipmentKey(bank.id))}>
-              <title>${bank.id}: ${capacitorText(bank)}</title>
+              <title>${labelled(bank.id, bank.name)}: ${capacitorText(bank)}</title>
               <path class="lead" d="M0 0H${bar.x - x}" /><${Capacitor} on=${bank.on} />
             </g>`,
         )}

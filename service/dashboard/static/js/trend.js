@@ -87,7 +87,8 @@ export function Trend({ points = [], topology, events, target }) {
   }, [points, topology.t, topology.expected_error, events, target]);
 
   const point = known[cursor];
-  const legend = ["‖Ŷ − Y‖ / ‖Y‖", marks.current.length && "┆ change", target && `╌ target ${percent(target)}`];
+  const quantity = topology.modelled ? "of the measured impedances" : "‖Ŷ − Y‖ / ‖Y‖";
+  const legend = [quantity, marks.current.length && "┆ change", target && `╌ target ${percent(target)}`];
   return html`
     <${Panel}
       name="trend"
