@@ -75,3 +75,19 @@ def test_the_client_and_the_commands_pass_on_the_services_warning(client, servic
             commanded._request("GET", "/v1/feeders?frsh=true")
     (shown,) = capsys.readouterr().err.splitlines()
     assert shown.startswith('warning: the service ignored part of a request: unknown parameter "frsh"')
+
+
+def test_declaring_an_edit_says_what_was_kept(ybus, shared_service, tmp_path):
+    def declare(definition):
+        (path := tmp_path / "feeder.json").write_text(json.dumps(definition))
+        return ybus("declare", path, "--feeder", feeder.name).splitlines()[1:]
+
+    with Feeder(shared_service.http, grid_d()) as feeder:
+        edited = json.loads(json.dumps(feeder.definition).replace('"13"', '"farm"'))
+        edited["buses"] += [{"id": f"s{k}", "kind": "junction"} for k in range(12)]
+        edited["lines"] += [{"from": "5", "to": f"s{k}"} for k in range(12)]
+        buses, lines, _ = declare(edited)
+        assert buses == "  buses: kept 13; renamed 13 to farm; added s0, s1, s2, s3, s4, s5, s6, s7, s8, s9 and 2 more"
+        assert "renamed 11-13 to 11-farm; added 5-s0," in lines
+        assert declare(edited) == []
+        assert "removed s0, s1," in declare(feeder.definition)[0]

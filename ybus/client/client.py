@@ -98,10 +98,14 @@ class Client:
 
     def declare(self, feeder: str, definition: Mapping[str, Any], *, reset: bool = False) -> list[Problem]:
         """Create a feeder or change it. `reset` discards what it has learnt. Returns warnings of implausible values."""
+        return self.put_definition(feeder, definition, reset=reset).warnings
+
+    def put_definition(self, feeder: str, definition: Mapping[str, Any], *, reset: bool = False) -> Declaration:
+        """As `declare`, but returns the whole reply, whose `changes` says what an edit has kept."""
         if isinstance(definition, str | bytes | PathLike):
             raise TypeError("definition must be a dict, such as json.load gives, and not a file's name or its text")
         response = self._request("PUT", feeder_path(feeder), json=dict(definition), params={"reset": reset})
-        return self._reply(Declaration, response).warnings
+        return self._reply(Declaration, response)
 
     def definition(self, feeder: str) -> dict[str, Any]:
         return self._document("GET", feeder_path(feeder))

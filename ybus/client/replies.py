@@ -86,8 +86,28 @@ class Problem(Reply):
     meter: str | None = None
 
 
+class Fates(Reply):
+    """Those that are `kept` go by their new ids, and `renamed` gives the new id for each old one that differs."""
+
+    kept: list[str]
+    renamed: dict[str, str]
+    added: list[str]
+    removed: list[str]
+
+
+class Changes(Reply):
+    """Equipment is among the `lines`."""
+
+    buses: Fates
+    lines: Fates
+    meters: Fates
+
+
 class Declaration(Reply):
+    """It has `changes` if it has replaced a different definition, with no reset."""
+
     warnings: list[Problem] = []
+    changes: Changes | None = None
 
 
 class Line(Reply):

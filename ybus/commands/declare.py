@@ -2,11 +2,16 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ybus.remote import LOCAL_URL, Url, service_at
+
+if TYPE_CHECKING:
+    from ybus.client import Fates
+
+_MOST_NAMED = 10
 
 
 def command(
@@ -21,6 +26,20 @@ def command(
 
     document = read_definition(definition).model_dump(mode="json", exclude_unset=True)
     with service_at(url) as client:
-        for warning in client.declare(feeder, document, reset=reset):
+        reply = client.put_definition(feeder, document, reset=reset)
+        for warning in reply.warnings:
             print(f"warning: {printable(warning.detail)}", file=sys.stderr)
         print(f"declared {feeder}: {client.url}/#/feeders/{feeder}")
+    if changes := reply.changes:
+        for kind, fates in (("buses", changes.buses), ("lines", changes.lines), ("meters", changes.meters)):
+            print(f"  {kind}: {printable(_summary(fates))}")
+
+
+def _summary(fates: "Fates") -> str:
+    renamed = [f"{old} to {new}" for old, new in fates.renamed.items()]
+    parts = [f"kept {len(fates.kept)}"]
+    for verb, names in (("renamed", renamed), ("added", fates.added), ("removed", fates.removed)):
+        if names:
+            rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            parts.append(f"{verb} {', '.join(names[:_MOST_NAMED])}{rest}")
+    return "; ".join(parts)
