@@ -1,7 +1,8 @@
 """Probing against passive learning, with µPMU noise and a trip: `python -m benchmarks.closed_loop`.
 
 Each run has one sample a round. The grid's line trips after `BEFORE` rounds, and `AFTER` more follow. A second part
-probes through faulty controllers, with field noise.
+probes through faulty controllers, with field noise. A third tries every line's trip in every round, with and without
+`trip_safe`.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.excursions import Run
+from benchmarks.excursions import ALLOWED, Run
 from simulator import (
     FIELD_PMU,
     MICRO_PMU,
@@ -119,6 +120,23 @@ def measure_faults(name: str, seeds: int) -> list[str]:
     return row
 
 
+def measure_trips(case: Case, seeds: int, *, trip_safe: bool) -> list[str]:
+    """A row of the table of trips. It tries those that leave every bus supplied."""
+    lines = [line.ends for line in case.grid.lines if case.grid.opened(*line.ends).energised.all()]
+    added, errors = [], []
+    for seed in range(seeds):
+        simulate = partial(Simulation, case.grid, loads=case.loads, meters=MICRO_PMU, seed=seed)
+        run = Run.of(simulate, design={"trip_safe": trip_safe})
+        for _ in range(BEFORE):
+            run.advance(1)
+            added += [run.added_by_trip(*ends) for ends in lines]
+        errors.append((run.loop.error(), run.twin.error()))
+    beyond = sum(any(each[kind] > allowed for kind, allowed in ALLOWED.items()) for each in added)
+    voltage, power = (max(each[kind] for each in added) for kind in ("voltage", "power"))
+    learning = [f"{error:.2%}" for error in np.median(errors, axis=0)]
+    return [case.name, str(trip_safe), f"{beyond} of {len(added)}", f"{voltage:.4f}", f"{power:.1%}", *learning]
+
+
 def _print_table(headings: list[str], rows: list[list[str]]) -> None:
     for row in (headings, ["---"] * len(headings), *rows):
         print(f"| {' | '.join(row)} |")
@@ -143,7 +161,13 @@ def print_learning(seeds: int) -> None:
     _print_table(["Grid", "Method", *(f"{what} {part}" for what in ("Voltage", "q") for part in parts)], list(safety))
 
 
-PARTS = {"learning": print_learning, "controllers": print_controllers}
+def print_trips(seeds: int) -> None:
+    print(f"Each trip in each of {BEFORE} rounds, over {seeds} seeds:\n")
+    headings = ["Grid", "`trip_safe`", "Beyond the allowance", "Most added, pu", "To q", "Error", "Passive"]
+    _print_table(headings, [measure_trips(case, seeds, trip_safe=safe) for case in CASES for safe in (False, True)])
+
+
+PARTS = {"learning": print_learning, "controllers": print_controllers, "trips": print_trips}
 
 
 def main(seeds: int = 3, part: str | None = None) -> None:

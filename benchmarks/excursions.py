@@ -6,6 +6,7 @@ Nothing here uses the planner's own view of the limits.
 
 from collections import Counter
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -85,6 +86,16 @@ class Run:
         for loop in (self.loop, self.twin):
             loop.simulation.open(a, b)
         return self
+
+    def added_by_trip(self, a: str, b: str) -> dict[str, float]:
+        """What `added` would be in the next sample if this line opened now. The run itself is left as it is."""
+        beyond = []
+        for loop in (self.loop, self.twin):
+            simulation = deepcopy(loop.simulation)
+            simulation.open(a, b)
+            beyond.append(beyond_limits(simulation.grid, self.loop.limits, simulation.run(1)))
+        probed, passive = beyond
+        return {kind: float((probed[kind] - passive[kind].clip(min=0)).max(initial=0)) for kind in ALLOWED}
 
     def change(self, bus: str, **changes: Any) -> "Run":
         """Change a DER's controller. One that goes offline does so in the twin too."""

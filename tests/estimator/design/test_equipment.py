@@ -150,6 +150,23 @@ def test_a_regulator_outside_its_band_is_left_to_step_and_doubted_if_it_does_not
     assert 0 < np.abs(voltages - before).max() <= 0.00625 / 4
 
 
+@pytest.mark.parametrize(
+    ("shifted", "room", "holds"),
+    [(0.007, 0.002, True), (0.007, 0.02, False), (-0.007, 0.002, False), (0, 0.002, False)],
+)
+def test_a_regulator_at_its_bands_edge_is_left_to_step_if_a_bus_is_near_that_limit(shifted, room, holds):
+    # The band ends 0.00835 from its centre, and the class leaves the sensed voltage open by 0.003.
+    definition = feeder() | {"transformer_class": 0.3}
+    run = CircuitSimulation(Circuit(definition), loads=STEADY, supply=None)
+    highest = max(abs(v) for (name, _), v in zip(run.circuit.nodes, run.voltages, strict=True) if name == "675")
+    bus(definition, "675")["v_max"] = highest + room
+    for each in definition["buses"][1:]:
+        each["v_min"] = 0.9
+    (plan,), _ = Bench(definition, shifted=shifted).rounds(1)
+    assert plan.reason == ("regulator_acting" if holds else None)
+    assert ("at the edge of its band" in (plan.detail or "")) == holds
+
+
 def test_a_der_that_holds_its_voltage_is_probed_unless_it_is_tied_to_the_slack():
     definition = feeder("voltage")
     bus(definition, "680").update(q_min=-3, q_max=3)
