@@ -272,7 +272,7 @@ def _figure(value: float | None, scale: float = 1, digits: int = 2) -> str:
 def state_text(line: Mapping[str, Any], dead: Container[str]) -> str:
     """A line between two `dead` buses has no supply, whatever its own state."""
     is_dead = line["from"] in dead and line["to"] in dead
-    return str(line["state"]) + " (assumed)" * line.get("assumed", False) + ", no supply" * is_dead
+    return f"{line['state']}{' (assumed)' if line.get('assumed') else ''}{', no supply' if is_dead else ''}"
 
 
 def _line_rows(line: Line, ohms: bool, dead: Container[str]) -> list[tuple[str, ...]]:

@@ -67,9 +67,17 @@ class GainFit:
 
 
 def best_classes(
-    network: Network, present: RealArray, linearised: Callable[[RealArray], GainFit], *, may_be_ideal: bool
+    network: Network,
+    present: RealArray,
+    linearised: Callable[[RealArray], GainFit],
+    *,
+    may_be_ideal: bool,
+    judged_by: BoolArray | bool = True,
 ) -> RealArray:
-    """For each channel, given the fit under any classes. A declared class stands unless the samples need a worse."""
+    """For each channel, given the fit under any classes. A declared class stands unless the samples need a worse.
+
+    The channels that the classes are not `judged_by` follow the others.
+    """
     declared = declared_classes(network)
     undeclared, stated = np.isnan(declared), np.nan_to_num(declared) > 0
     classes = present.copy() if len(present) else np.nan_to_num(declared)
@@ -77,15 +85,15 @@ def best_classes(
         options = np.append(0, _CLASSES) if may_be_ideal else _CLASSES[_CLASSES >= _LEAST_REAL_CLASS]
         unusual = np.minimum(np.log(np.maximum(options, 1e-9) / USUAL_CLASS) ** 2, _UNUSUAL_PENALTY)
         penalty = np.where(options > 0, unusual, _IDEAL_PENALTY) - _WORTH_A_CHANGE * (options == classes[undeclared][0])
-        classes[undeclared] = 1
-        costs = _marginal_costs(linearised(classes), classes, undeclared, options)
+        classes[undeclared & judged_by] = 1
+        costs = _marginal_costs(linearised(classes), classes, undeclared & judged_by, options)
         classes[undeclared] = options[np.argmin(costs + penalty)]
     if stated.any():
         factors = 2.0 ** np.arange(6)
         factors = factors[factors * declared[stated].max() <= max(_CLASSES[-1], declared[stated].max())]
         classes[stated] = declared[stated]
-        costs = _marginal_costs(linearised(classes), classes, stated, factors) + _MISDECLARED_PENALTY * (factors > 1)
-        classes[stated] *= factors[np.argmin(costs)]
+        costs = _marginal_costs(linearised(classes), classes, stated & judged_by, factors)
+        classes[stated] *= factors[np.argmin(costs + _MISDECLARED_PENALTY * (factors > 1))]
     return np.asarray(classes)
 
 
@@ -93,6 +101,8 @@ def _marginal_costs(fit: GainFit, classes: RealArray, chosen: BoolArray, factors
     """−2 log of the marginal likelihood, less a constant, with the chosen channels' classes times each factor."""
     (information, gradient), (prior_information, prior_gradient) = fit.of_samples, fit.of_prior
     own = np.flatnonzero(np.repeat(chosen, 2))
+    if not len(own):
+        return np.zeros(len(factors))
     others = np.setdiff1d(np.arange(len(gradient)), own)
     adapting = Definite((information + prior_information)[np.ix_(others, others)])
     coupling = adapting.whiten(information[np.ix_(others, own)])

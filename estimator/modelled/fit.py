@@ -208,7 +208,8 @@ def _solved(
             of_prior = parameters.prior_information(np.maximum(tried, _BEST_CLASS)), none.vector
             return GainFit(np.ones(len(tried), complex), (total.information, total.vector), of_prior)
 
-        classes = np.maximum(best_classes(feeder.network, classes, linearised, may_be_ideal=False), _BEST_CLASS)
+        classes = best_classes(feeder.network, classes, linearised, may_be_ideal=False, judged_by=parameters.checkable)
+        classes = np.maximum(classes, _BEST_CLASS)
         prior = parameters.prior_information(classes)
     information, physical = prior + total.information, 2 * parameters.physical
     values = Definite(information).solve(total.vector).view(complex)

@@ -38,6 +38,8 @@ _TOLERANCE_WITH_NO_RECORD = 10.0
 _CAPACITOR_TOLERANCE, _CHARGING_TOLERANCE = 0.05 + 0.002j, 0.3 + 0.01j
 _LOAD_SHARE_TOLERANCE, _ACROSS_PHASES = 0.7 + 0.4j, 0.5
 _GROUPS_A_SECTION = 6
+# IEC 61869-2 allows a current transformer at part load 1.5 to 3 times the error of its class.
+_AT_PART_LOAD = 2.0
 # Those furthest from any meter keep their records, so that a fit's size has a bound.
 _MOST_IMPEDANCES, _MOST_LOAD_SHARES = 1200, 400
 
@@ -62,10 +64,14 @@ class Block:
 
 
 class Parameters:
-    """The gains come first, then the `blocks`, and of those the groups of loads last: the first `physical` are not."""
+    """The gains come first, then the `blocks`, and of those the groups of loads last: the first `physical` are not.
+
+    A gain is `checkable` unless it is a current's among unmetered loads, where it would take up their model's errors.
+    """
 
     def __init__(self, circuit: Circuit, backbone: Backbone, loads: Loads) -> None:
         self._circuit, self.channels = circuit, len(circuit.network.channels)
+        self.checkable = circuit.network.channels.is_voltage | (not len(loads))
         distance = backbone.hops_from_a_meter()
         stretches = sorted(backbone.stretches, key=lambda stretch: distance[list(stretch.buses)].min())
         self.stretches = _within(_MOST_IMPEDANCES, (block for s in stretches if (block := _of_stretch(circuit, s))))
@@ -95,7 +101,7 @@ class Parameters:
 
     def prior_information(self, classes: RealArray) -> RealArray:
         """Over the real and imaginary parts, with the gains of these accuracy classes."""
-        of_gains = diags_array(class_deviations(classes).ravel() ** -2.0)
+        of_gains = diags_array(class_deviations(classes * np.where(self.checkable, 1, _AT_PART_LOAD)).ravel() ** -2.0)
         return np.asarray(sparse_block_diag([of_gains, self._prior_of_blocks]).toarray())
 
     def entries(self, switching: Switching, values: ComplexArray) -> Entries:

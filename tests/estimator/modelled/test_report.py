@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.scoring import within_two_deviations
+from benchmarks.sections import QUIET, Trial
 from simulator import Circuit, ieee_13_with_equipment
 from tests.estimator.modelled.rig import FOUR_PMUS, RING_PMUS, Rig, ieee_13, ring
+from tests.shared import shared_path
+from ybus.networks.opendss import read_master
 
 
 def test_a_line_whose_record_is_wrong_is_accused_and_its_neighbours_are_not():
@@ -20,6 +24,14 @@ def test_a_wrong_section_is_accused_while_its_lines_keep_their_records():
     line = rig.line("w-2")
     assert (line.determined, line.record) == (False, None)
     assert line.z.value.item() == pytest.approx(Circuit(ring()).impedance("w-2").item())
+
+
+def test_what_the_model_gets_wrong_of_unmetered_loads_is_not_blamed_on_the_current_transformers():
+    trial = Trial(read_master(shared_path("data/opendss/123Bus/IEEE123Switches.dss")).definition, pmus=16, seed=1)
+    trial.run(QUIET)
+    estimate = trial.estimator.estimate()
+    assert estimate.transformer_class == 0.1
+    assert np.mean([near for z, truth in trial.measured(estimate) for near in within_two_deviations(z, truth)]) > 0.88
 
 
 def test_sections_and_voltages_are_as_near_as_they_say_though_loads_are_far_from_their_records():
