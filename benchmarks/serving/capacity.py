@@ -117,10 +117,13 @@ def _spent(kinds: list) -> np.ndarray:
     return np.append(processor_seconds(kinds), time.process_time())
 
 
-def _live(running: Service, recording: Recording, quiet: int, *, trips: bool) -> Run:
-    """Feeders stream in real time while a reader goes round their counters. An age runs from the moment when the first
-    message that a reply lacks was due to be sent, so a sender that falls behind counts against the service."""
-    backups = [recording.backups[k % PHASES] for k in range(quiet)] + [recording.switched_backup] * trips
+def _live(running: Service, recording: Recording, quiet: int, *, watched: bool) -> Run:
+    """Feeders stream in real time. If they are `watched`, one more has trips, and a reader goes round their counters.
+
+    An age runs from the moment when the first message that a reply lacks was due to be sent, so a sender that falls
+    behind counts against the service.
+    """
+    backups = [recording.backups[k % PHASES] for k in range(quiet)] + [recording.switched_backup] * watched
     port, total, kinds = running.settings["port"], len(backups), processes(running)
 
     def frame_of(feeder: int, tick: int) -> bytes:
@@ -133,7 +136,7 @@ def _live(running: Service, recording: Recording, quiet: int, *, trips: bool) ->
     def read_counters() -> list[float]:
         wire, ages = Wire(port), []
         for feeder in counting():
-            if time.perf_counter() > start + SECONDS - STEP:
+            if not watched or time.perf_counter() > start + SECONDS - STEP:
                 break
             newest = recording.tick_of(wire.get(f"{paths[feeder % total]}/counters")["t"])
             ages.append(max(0, time.perf_counter() - due_at(feeder % total, newest + 1)))
@@ -143,7 +146,7 @@ def _live(running: Service, recording: Recording, quiet: int, *, trips: bool) ->
     def read_events() -> list[float]:
         wire, delays = Wire(port), []
         after = wire.get(f"{paths[-1]}/events")["last_id"]
-        while trips and (not ended or wire.get(f"{paths[-1]}/events?fresh=true")["last_id"] > after):
+        while watched and (not ended or wire.get(f"{paths[-1]}/events?fresh=true")["last_id"] > after):
             for event in wire.get(f"{paths[-1]}/events?after={after}&wait=1")["events"]:
                 after = event["id"]
                 if {event.get("from"), event.get("to")} == set(TIE):
@@ -201,7 +204,7 @@ def live_beside_bulk() -> Iterator[Result]:
                     wire.post(f"{path}/samples", b"".join(recording.bodies[tick : tick + together]))
                 wire.get(f"{path}/topology?fresh=true")
             bulk = 1e6 * (processor_seconds(kinds) - _refit_seconds(running) - before) / (len(paths) * TICKS * FRAMES)
-        live = _live(running, recording, len(paths), trips=False).cost
+        live = _live(running, recording, len(paths), watched=False).cost
     ratio = live[:3].sum() / bulk.sum()
     measured = f"{ratio:.2f} times as much: {_parts(live)} against {_parts(bulk)}"
     yield Result("Processor time for a sample: 10 live feeders, beside one in bulk", measured, "at most 4", ratio <= 4)
@@ -223,8 +226,8 @@ def _most_held(hold) -> tuple[Run, Run | None]:
 def feeders_held() -> Iterator[Result]:
     with service(workers=2) as running:
         recording = Recording(running)
-        alone = _live(running, recording, 0, trips=True)
-        ours, ours_held = _most_held(lambda count: _live(running, recording, count - 1, trips=True))
+        alone = _live(running, recording, 0, watched=True)
+        ours, ours_held = _most_held(lambda count: _live(running, recording, count - 1, watched=True))
         theirs, theirs_held = _most_held(lambda count: _only_stored(running, recording, count))
     what, fleet = f"Feeders held for {SECONDS} s, beside a route that only stores", ours_held or ours
     if ours_held and theirs_held:

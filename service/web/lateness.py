@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from estimator.arrays import RealArray
 from service.errors import ServiceError
 from service.feeder.entries import Batch
 from service.feeder.parsing import moment
@@ -46,11 +47,14 @@ async def too_late(store: FeederStore, feeder_id: str, declared: Declared, decod
     if time.monotonic() > known.read_at + _CLOCK_LIFE_SECONDS:
         known.read_at = time.monotonic()
         known.time = max(known.time, (await store.view(feeder_id, "clock")).document("clock").get("t") or -inf)
-    doubtful = np.flatnonzero(t < np.maximum(np.maximum.accumulate(t), known.time) - horizon)
-    if not len(doubtful):
-        known.time = max(known.time, float(t.max()))
+    # For a device's short message, a list is several times faster than an array.
+    times = t.tolist()
+    newest = max(known.time, max(times))
+    doubtful = [] if min(times) >= newest - horizon else _behind(t, known.time, horizon)
+    if not doubtful:
+        known.time = newest
         return []
-    late = doubtful.tolist()
+    late = doubtful
     # A meter whose clock stays wrong must not cost a checkpoint for each request.
     if t[doubtful].max() >= known.hopeless or time.monotonic() > known.judged_at + _VERDICT_LIFE_SECONDS:
         with suppress(ServiceError):
@@ -59,6 +63,11 @@ async def too_late(store: FeederStore, feeder_id: str, declared: Declared, decod
         late = await asyncio.to_thread(_tried, state, declared, decoded, known)
     remedy = f'more than the "horizon" of {horizon:,g} s behind the feeder\'s time, and is not used'
     return [rejection(decoded.indices[item], "too_late", f"t is {moment(t[item])}, {remedy}") for item in late]
+
+
+def _behind(t: RealArray, feeder_time: float, horizon: float) -> list[int]:
+    """The samples that lie more than the horizon behind the feeder's time, or behind one that came before them."""
+    return list(np.flatnonzero(t < np.maximum(np.maximum.accumulate(t), feeder_time) - horizon).tolist())
 
 
 def _tried(state: bytes | None, declared: Declared, decoded: Decoded, known: _Known) -> list[int]:

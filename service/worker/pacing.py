@@ -22,6 +22,8 @@ FEEDERS_UNGATHERED = 5
 GATHERING_PER_FEEDER = 0.01
 LONGEST_GATHERING = 0.4
 FORGET_AFTER = 2.0
+# Writing the counters costs as much as a turn, so on such a worker they are written less often too.
+REPORT_INTERVAL, BUSY_REPORT_INTERVAL = 0.1, 0.3
 
 
 class Pace:
@@ -53,6 +55,11 @@ class Pace:
             while self._streaming[longest_silent := next(iter(self._streaming))] < now - FORGET_AFTER:
                 del self._streaming[longest_silent]
             return min(LONGEST_GATHERING, GATHERING_PER_FEEDER * max(0, len(self._streaming) - FEEDERS_UNGATHERED))
+
+    @property
+    def report_interval(self) -> float:
+        """Seconds that a feeder leaves between two writes of its counters, unless a reader asks."""
+        return BUSY_REPORT_INTERVAL if len(self._streaming) > FEEDERS_UNGATHERED else REPORT_INTERVAL
 
     def book_refit(self, cost: float, now: float) -> float:
         """When a refit that is expected to take `cost` of processor time may start. Feeders are served in order."""

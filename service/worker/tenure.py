@@ -37,7 +37,6 @@ log = logging.getLogger(__name__)
 
 # Samples are absorbed in runs of this size, between which events go out and other feeders get a turn.
 RUN_BYTES = 2 * MIB
-REPORT_INTERVAL = 0.1
 STAGES: tuple[Stage, ...] = get_args(Stage)
 _LOGGED = ("id", "kind", "from", "to", "element", "bus", "meter", "t")
 
@@ -162,7 +161,8 @@ class Tenure:
     def _next_duty(self) -> float:
         duties = [time.monotonic() + LONGEST_BLOCK]
         if not self._replaying:
-            duties += [self._report_at] if self._behind("taken") else []
+            # Counters go out with the next samples if those come soon, which saves waking for them alone.
+            duties += [self._report_at + self._pace.report_interval] if self._behind("taken") else []
             duties += [self._publisher.due_at] if self._behind("published") or self._failed else []
         return min(duties)
 
@@ -303,7 +303,7 @@ class Tenure:
             meta |= self._mark("stored") | {"stored_bytes": self._bytes}
         events, self._events, self._must_store = self._events, {}, False
         self._commit(meta, state=state, position=self._position, keep_spare=keep_spare, results=results, events=events)
-        self._report_at = time.monotonic() + REPORT_INTERVAL
+        self._report_at = time.monotonic() + self._pace.report_interval
         for event in map(orjson.loads, events.values()):
             log.info("event", extra={"feeder": self.feeder_id, **{k: event[k] for k in _LOGGED if event.get(k)}})
 

@@ -19,10 +19,12 @@ def test_refits_go_one_at_a_time_but_not_behind_one_that_never_ends():
     assert pace.start_refit(100 + LONG_REFIT)
 
 
-def test_batches_gather_only_on_a_busy_worker():
+def test_batches_gather_and_counters_wait_only_on_a_busy_worker():
     pace = Pace()
     assert pace.gathering("alone") == 0
+    alone = pace.report_interval
     assert 0 < max(pace.gathering(f"feeder-{k}") for k in range(500)) <= LONGEST_GATHERING
+    assert alone < pace.report_interval < LONGEST_GATHERING
 
 
 def test_a_long_turn_does_not_keep_the_next_feeder_waiting():
