@@ -171,6 +171,8 @@ def _switchings(
             if np.array_equal(energised, reduction.energised):
                 ports, effects = reduction.compensation(element, closing)
                 yield operation, (ports @ solution) @ effects
+            elif closing and _leads_nowhere(response, element, energised & ~reduction.energised, excitation):
+                yield operation, np.zeros_like(readings)
             elif closing:
                 following = response.under(after).reduction
                 yield operation, following.channel_rows @ following.solve(excitation) - readings
@@ -182,3 +184,13 @@ def _switchings(
                     channels.is_injection & (channels.node == part.nodes[:, None])
                 )
                 yield operation, np.where(lost, -readings, returned @ effects)
+
+
+def _leads_nowhere(response: Response, element: int, reached: BoolArray, excitation: ComplexArray) -> bool:
+    """Whether closing a switch only gives a voltage to its own bare terminals, as published models' ties often do."""
+    circuit, entries = response.feeder.circuit, response.reduction.entries
+    if not is_switch(circuit.elements[element]) or reached.sum() != len(circuit.conductors(element)):
+        return False
+    in_use = excitation != 0
+    in_use[entries.row[entries.owner != element]] = in_use[response.feeder.layout.channels.node] = True
+    return not in_use[: circuit.n][reached].any()

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from estimator.arrays import BoolArray, ComplexArray, IntArray
 from estimator.network.components import Line
@@ -111,6 +112,10 @@ class Layout:
             if channel.through is not None:
                 columns.setdefault(self.links[channel.through], []).append(column)
         return {link: np.array(own, np.intp) for link, own in columns.items()}
+
+    @cached_property
+    def sparse_voltage_rows(self) -> coo_array:
+        return coo_array(self.voltage_rows)
 
     @cached_property
     def voltage_rows(self) -> ComplexArray:

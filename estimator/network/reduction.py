@@ -46,7 +46,7 @@ class Reduction:
     @cached_property
     def channel_rows(self) -> csr_array:
         """Shape (channels, unknowns): what each channel reads."""
-        voltages = coo_array(self.layout.voltage_rows)
+        voltages = self.layout.sparse_voltage_rows.copy()
         voltages.resize(len(self.layout.channels), self.circuit.size)
         return csr_array(voltages + self.current_rows(self.entries))
 

@@ -26,9 +26,9 @@ from service.limits import MAX_NODES, MIB
 from service.store.connection import LONGEST_BLOCK, Argument
 from service.store.layout import FORMAT, Entry, Stage
 from service.store.lease import Checkpoint, Lease, LeaseLost
-from service.worker.allocator import map_large_arrays
+from service.worker.allocator import release_free_memory
 from service.worker.checkpoints import Checkpoints
-from service.worker.pacing import Pace
+from service.worker.pacing import LONG_TURN, Pace
 from service.worker.probing import REDEFINED, Probing
 from service.worker.publisher import Publisher
 from service.worker.recovery import Recovery, StartAgain
@@ -92,8 +92,7 @@ class Tenure:
         self._asked = {stage: checkpoint.number(f"asked_{stage}") for stage in STAGES}
         self._tail = min(checkpoint.number("tail"), self._position)
         self._pipeline = self._open(checkpoint)
-        if len(self._pipeline.definition.network().nodes) > MAX_NODES:
-            map_large_arrays()
+        self._is_large = len(self._pipeline.definition.network().nodes) > MAX_NODES
         self._pipeline.contained = contained or recovery is not None
         self._probing, self._publisher = Probing(checkpoint), Publisher(feeder_id, self._pipeline, checkpoint, pace)
         self._totals: Counter[str] = Counter(orjson.loads(checkpoint.meta.get("totals", b"{}")))
@@ -273,6 +272,8 @@ class Tenure:
     def _timed(self, activity: str) -> Iterator[None]:
         started = time.thread_time()
         yield
+        if self._is_large and time.thread_time() - started > LONG_TURN:
+            release_free_memory()
         self._totals[f"count:{activity}"] += 1
         self._totals[f"microseconds:{activity}"] += round(1e6 * (time.thread_time() - started))
 
