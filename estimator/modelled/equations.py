@@ -70,7 +70,9 @@ class LoadedEquations:
     def _load_noise(self) -> LoadNoise:
         of_source, rows, devices = self.response.feeder.loads.device, [self._unseen[:0]], list[int]()
         for device in np.unique(of_source[np.abs(self._unseen / self._scale).max(axis=1) > _ROUNDING]):
-            _, values, right = np.linalg.svd(self._unseen[of_source == device] / self._scale, full_matrices=False)
+            # Loads may be thousands, and the triangular factor has the same singular values and right vectors.
+            triangle = np.linalg.qr(self._unseen[of_source == device] / self._scale, mode="r")
+            _, values, right = np.linalg.svd(triangle, full_matrices=False)
             kept = values > max(_WEAKEST_PATTERN * values[0], _ROUNDING)
             patterns = values[kept, None] * right[kept] * self._scale / np.sqrt(2)
             rows += [patterns, 1j * patterns]

@@ -86,7 +86,7 @@ class Posterior:
 
 
 class BandFit:
-    """One band's residuals, linear in the parameters. The Jacobian is kept as signals and signatures, never formed."""
+    """One band's residuals, linear in the parameters. Its Jacobian is formed only where it has few rows."""
 
     def __init__(self, test: LackOfFit[BandResiduals[LoadedEquations]]) -> None:
         self.test, residuals = test, test.residuals
@@ -104,23 +104,28 @@ class BandFit:
         self._at = equations.response.values.copy()
         self._at[: parameters.channels] = equations.gains - 1
 
-    @cached_property
     def sums(self) -> NormalSums:
-        parameters, signals, signatures = self._parameters, self._signals, self._signatures
-        first, second, terms = parameters.signal_port, parameters.signature_port, parameters.terms
-
-        def products(conjugate: bool) -> ComplexArray:
-            of_signals, of_signatures = (
-                (part.conj() if conjugate else part) @ part.T for part in (signals, signatures)
-            )
-            of_terms = of_signals.take(first, 0).take(first, 1)
-            of_terms *= of_signatures.take(second, 0).take(second, 1)
-            return np.asarray(terms.T @ ((terms.conj() if conjugate else terms).T @ of_terms).T).T
-
-        information = real_products(products(True), products(False))
-        along = np.einsum("tk,tk->t", (signals @ self._errors)[first], signatures[second])
-        gradient = np.ascontiguousarray((terms.T @ along).conj()).view(float)
+        parameters = self._parameters
+        signals, signatures = self._signals[parameters.signal_port], self._signatures[parameters.signature_port]
+        if self._errors.size < parameters.count:
+            rows = parameters.terms.T @ (signals[:, :, None] * signatures[:, None]).reshape(len(signals), -1)
+            jacobian = np.ascontiguousarray(rows.conj().T).view(float)
+            information = jacobian.T @ jacobian
+        else:
+            information = real_products(self._products(conjugate=True), self._products(conjugate=False))
+        along = np.einsum("tk,tk->t", signals @ self._errors, signatures)
+        gradient = np.ascontiguousarray((parameters.terms.T @ along).conj()).view(float)
         return NormalSums(information, gradient + information @ self._at.view(float))
+
+    def _products(self, *, conjugate: bool) -> ComplexArray:
+        """Of the Jacobian's columns, from those of the signals and of the signatures alone."""
+        first, second, terms = self._parameters.signal_port, self._parameters.signature_port, self._parameters.terms
+        of_signals, of_signatures = (
+            (part.conj() if conjugate else part) @ part.T for part in (self._signals, self._signatures)
+        )
+        of_terms = of_signals.take(first, 0).take(first, 1)
+        of_terms *= of_signatures.take(second, 0).take(second, 1)
+        return np.asarray(terms.T @ ((terms.conj() if conjugate else terms).T @ of_terms).T).T
 
     def excess(self, values: ComplexArray) -> float:
         """How much larger than the noise, in variance, the residuals along the signals are at these values.
@@ -197,10 +202,11 @@ def _solved(
     """Solved twice, the second time with each band weighed by the excess that the first leaves in it."""
     feeder, classes = response.feeder, posterior.classes
     parameters, none = feeder.parameters, NormalSums.none(feeder)
-    prior, total = parameters.prior_information(classes), sum((band.sums for band in bands), earlier)
+    of_bands = [band.sums() for band in bands]
+    prior, total = parameters.prior_information(classes), sum(of_bands, earlier)
     values = Definite(prior + total.information).solve(total.vector).view(complex)
     excess = [band.excess(values) for band in bands]
-    present = sum((band.sums * (1 / factor) for band, factor in zip(bands, excess, strict=True)), none)
+    present = sum((of_bands.pop(0) * (1 / factor) for factor in excess), none)
     total = earlier + present
     if revise_classes:
 
