@@ -6,7 +6,7 @@ LOWEST := build/lowest
 # Without cached bytecode, every process that a test starts would compile NumPy and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-lowest lint bench openapi lock
+.PHONY: install demo test test-long test-lowest lint bench openapi lock
 
 install: $(READY)
 
@@ -21,7 +21,10 @@ demo: $(READY)
 	$(BIN)/ybus demo
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not long'
+
+test-long: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long
 
 # Every dependency at the floor that pyproject.toml gives it. TESTS picks some of the tests.
 test-lowest:

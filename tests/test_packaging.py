@@ -35,6 +35,7 @@ def test_the_wheel_holds_every_file_of_the_packages_and_nothing_else(wheel):
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name} == sources
 
 
+@pytest.mark.long
 def test_the_installed_wheel_serves_outside_the_checkout(wheel, tmp_path):
     venv.create(tmp_path / "venv", symlinks=True)
     python, command = tmp_path / "venv/bin/python", tmp_path / "venv/bin/ybus"

@@ -8,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
 
 from tests.servers import SYSTEM_REDIS, RedisServer, Service, environment, eventually, free_port, ybus
@@ -51,6 +52,7 @@ def test_compose_has_no_default_secret_and_keeps_redis_private_and_persistent():
     assert compose["services"]["redis"]["volumes"] == [f"{name}:/data" for name in compose["volumes"]]
 
 
+@pytest.mark.long
 def test_the_three_services_of_compose_work_together(tmp_path):
     redis_port, port = free_port(), free_port()
     text = re.sub(r"\$\{(\w+):\?[^}]*\}", lambda match: f"the{match[1]}", COMPOSE)

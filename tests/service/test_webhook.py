@@ -40,6 +40,7 @@ def receiver():
         server.shutdown()
 
 
+@pytest.mark.long
 def test_each_event_arrives_signed_and_in_order_through_a_hang_a_redirect_an_outage_and_a_crash(tmp_path, receiver):
     url = f"http://127.0.0.1:{receiver.server_port}/hook?key=hidden"
     settings = {"webhook_url": url, "webhook_secret": SECRET, "token": TOKEN, "lease_seconds": 2, "workers": 2}

@@ -88,6 +88,7 @@ def test_a_line_current_limit_is_kept_with_an_estimated_admittance():
     assert run.outcomes()["optimal"] > 15
 
 
+@pytest.mark.long
 def test_probing_at_least_halves_the_error_where_limits_leave_room():
     grid = with_load_limits(with_der(with_der(grid_t(), "2", q_min=-5, q_max=5), "3", q_min=-5, q_max=5), v_min=0.8)
     run = run_of(grid, MICRO_PMU, 0.02).advance(40)

@@ -264,6 +264,7 @@ def _warm(bench, lines, steps):
 
 
 @pytest.mark.parametrize("every_line", [False, True])
+@pytest.mark.long
 def test_drift_is_followed_with_forgetting_and_is_no_switch(every_line):
     bench = Bench(feeder_33(), settings={"forgetting": 0.995}).run(1000)
     _warm(
@@ -277,6 +278,7 @@ def test_drift_is_followed_with_forgetting_and_is_no_switch(every_line):
     assert bench.lines("closed") == bench.truly_closed
 
 
+@pytest.mark.long
 def test_drift_without_forgetting_is_reported_and_a_trip_is_still_named():
     bench = Bench(feeder_33()).run(1000)
     _warm(bench, [line.ends for line in bench.simulation.grid.lines], steps=10)

@@ -22,6 +22,7 @@ def test_deviations_hold_the_truth_while_wander_has_hardly_shown():
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.35
 
 
+@pytest.mark.long
 def test_meters_that_drift_over_many_minutes_are_no_misfit_and_none_is_blamed():
     bench = FieldBench(feeder_33(), rate=120).run(100_000)
     assert (bench.events, bench.codes, bench.estimate.status) == ([], set(), "settled")

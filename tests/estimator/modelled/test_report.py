@@ -26,6 +26,7 @@ def test_a_wrong_section_is_accused_while_its_lines_keep_their_records():
     assert line.z.value.item() == pytest.approx(Circuit(ring()).impedance("w-2").item())
 
 
+@pytest.mark.long
 def test_what_the_model_gets_wrong_of_unmetered_loads_is_not_blamed_on_the_current_transformers():
     trial = Trial(read_master(shared_path("data/opendss/123Bus/IEEE123Switches.dss")).definition, pmus=16, seed=1)
     trial.run(QUIET)

@@ -99,6 +99,7 @@ def test_a_trip_raises_an_alarm_and_moves_nothing(page, declare):
     expect(panel(page, "Events").get_by_role("listitem")).to_have_count(0)
 
 
+@pytest.mark.long
 def test_an_outage_leads_the_list_and_the_page_and_each_alarm_is_acknowledged_for_all(page, declare):
     declare("a-calm", grid_d())
     feeder = declare("outage", generated_feeder(33, ties=3), records=0.1)
@@ -221,6 +222,7 @@ def test_the_api_reference_needs_no_other_host(page, shared_service):
     expect(page.locator('[data-path="/v1/feeders/{feeder_id}/topology"]')).to_be_visible()
 
 
+@pytest.mark.long
 def test_from_the_token_prompt_through_an_empty_service_to_a_lost_connection(page, tmp_path):
     with Service(tmp_path, token=TOKEN) as service:
         page.goto(service.url)

@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from simulator import Controller, Controllers
@@ -7,6 +8,7 @@ from tests.service.driving import Feeder
 from tests.service.web.test_setpoint_log import log_of, probe, with_room
 
 
+@pytest.mark.long
 def test_the_panel_shows_each_controller_the_rounds_and_who_paused(page, shared_service):
     with with_room(Feeder(shared_service.http, probes=True, design={"stale_after": 600})) as feeder:
         feeder.send(100)

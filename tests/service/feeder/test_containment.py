@@ -86,6 +86,7 @@ def test_an_owner_who_keeps_no_copy_is_told_to_replay(break_at):
         pipeline.take_rows(*samples(5))
 
 
+@pytest.mark.long
 def test_a_running_feeder_goes_on(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(FAULT.format(start=START, seconds={45}) + "Estimator.update = update")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), str(Path(service.__file__).parents[1])]))

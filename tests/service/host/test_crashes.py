@@ -9,12 +9,14 @@ from tests.service.ordeal import Stream
 
 
 @pytest.mark.parametrize("site", [OwnRedis, OneAddress])
+@pytest.mark.long
 def test_each_fault_in_a_seeded_order_under_load_loses_and_doubles_nothing(site, tmp_path):
     _, (outcome,) = ordeal(site, tmp_path, seed=1, stream=Stream(pause=0.05))
     assert outcome.holds, outcome
     assert outcome.events >= 1
 
 
+@pytest.mark.long
 def test_serve_starts_although_its_last_redis_hangs_on(tmp_path):
     with Service(tmp_path) as service:
         feeder = Feeder(service.http).declare()

@@ -46,6 +46,7 @@ def test_a_program_that_is_no_server_is_refused():
         server_binary(None, Path(sys.executable))
 
 
+@pytest.mark.long
 def test_a_full_disk_is_named_and_waited_out(tmp_path):
     with small_disk(tmp_path / "data", 64), Service(tmp_path) as service:
         feeder = Feeder(service.http, probes=True).declare()

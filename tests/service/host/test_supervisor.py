@@ -9,12 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import numpy as np
 import psutil
+import pytest
 import trustme
 
 from tests.servers import Service, alive, eventually, ybus
 from tests.service.driving import Feeder, metrics
 
 
+@pytest.mark.long
 def test_sigterm_finishes_the_work_in_hand_and_a_restart_carries_on(tmp_path):
     # A path too long for a socket, with characters that mean something in a URL.
     with Service(tmp_path / ("50% #é " * 16)) as service, ThreadPoolExecutor(1) as pool:
@@ -50,6 +52,7 @@ def test_its_own_redis_has_no_port_and_a_socket_for_its_owner_alone(shared_servi
     assert (shared_service.data_dir / "redis").stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.long
 def test_several_workers_share_the_feeders_and_serve_tls(tmp_path):
     authority, certificate = trustme.CA(), tmp_path / "server.pem"
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(certificate)

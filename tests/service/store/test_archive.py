@@ -21,6 +21,7 @@ def altered(archive, name, change):
     return buffer.getvalue()
 
 
+@pytest.mark.long
 def test_a_feeder_moves_to_another_server_with_its_backlog_and_carries_on(service, shared_service, tmp_path):
     file = tmp_path / "feeders.zip"
     with Feeder(service.http) as here:

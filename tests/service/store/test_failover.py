@@ -102,6 +102,7 @@ def test_while_redis_lacks_replicas_it_is_read_and_setpoints_hold(pair, service)
             pair.primary.client.config_set("min-replicas-to-write", 0)
 
 
+@pytest.mark.long
 def test_sentinel_is_followed_to_the_promoted_replica_which_has_all_that_was_acknowledged(tmp_path):
     with Watched(tmp_path) as watched, Service(tmp_path, redis=watched.url) as service:
         feeder, old = Feeder(service.http).declare(), watched.primary
@@ -116,6 +117,7 @@ def test_sentinel_is_followed_to_the_promoted_replica_which_has_all_that_was_ack
         assert (run.returncode, 'no primary named "gird"' in run.stderr) == (2, True)
 
 
+@pytest.mark.long
 def test_a_clusters_shard_is_followed_to_its_replica(tmp_path):
     with Shards(tmp_path) as cluster, Service(tmp_path, redis=cluster.url, redis_replicas=1) as service:
         feeder = Feeder(service.http).declare()

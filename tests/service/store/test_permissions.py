@@ -21,6 +21,7 @@ def test_the_manual_lists_every_command_that_a_script_calls():
     assert {f"+{command.lower()}" for command in SCRIPTED} <= set(RULES)
 
 
+@pytest.mark.long
 def test_the_manuals_rules_suffice_and_a_missing_one_is_named_and_damages_nothing(tmp_path):
     with RedisServer(tmp_path / "redis") as server:
         server.client.execute_command("ACL", "SETUSER", "ybus", *RULES)

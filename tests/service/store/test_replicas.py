@@ -74,6 +74,7 @@ def test_a_worker_paused_past_its_lease_is_replaced_and_changes_nothing_when_it_
     assert outcome.events >= 1
 
 
+@pytest.mark.long
 def test_feeders_spread_over_shards_and_replicas_and_move_when_one_dies_or_joins(nodes, replicas):
     survivor, victim = replicas
     feeders = [Feeder(survivor.http, name=f"spread-{k}").declare() for k in range(20)]

@@ -88,6 +88,7 @@ def test_one_wild_time_costs_no_other_sample(http, ahead):
         assert counted(feeder, "samples", "late", "t") == [206, 0, START + 205 / 8]
 
 
+@pytest.mark.long
 def test_a_stream_that_pipelines_into_a_full_backlog_is_told_to_wait_and_stays_open(tmp_path):
     with Service(tmp_path, max_backlog_mib=0.01) as service, Feeder(service.http) as feeder:
         messages = [rows(feeder.simulation.run(20)) for _ in range(30)]

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.servers import Service
 from tests.service.driving import Feeder
 
@@ -19,6 +21,7 @@ values = ["north"]
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 
 
+@pytest.mark.long
 def test_no_request_causes_a_server_error_or_an_undocumented_reply(tmp_path):
     (tmp_path / "schemathesis.toml").write_text(CONFIGURATION)
     with Service(tmp_path) as service:

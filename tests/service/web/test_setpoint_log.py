@@ -100,6 +100,7 @@ def test_a_backup_carries_the_log_and_a_damaged_one_is_refused(http, probing):
     assert problem(reply, 422) == "bad_backup"
 
 
+@pytest.mark.long
 def test_the_log_names_the_tokens_and_survives_a_kill(tmp_path):
     tokens = {"controller": "c" * 32, "operator": "o" * 32}
     grants = (f'[[tokens]]\nname = \'the "{role}"\'\ntoken = "{tokens[role]}"\nrole = "{role}"\n' for role in tokens)

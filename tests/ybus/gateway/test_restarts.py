@@ -51,6 +51,7 @@ def gateway(config):
             process.kill()
 
 
+@pytest.mark.long
 def test_a_gateway_that_is_killed_while_cut_off_loses_nothing(service_url, tmp_path):
     config = tmp_path / "gateway.toml"
     with ExitStack() as stack:

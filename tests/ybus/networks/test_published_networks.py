@@ -46,6 +46,7 @@ def test_the_simulator_has_pandapowers_voltages_and_the_definition_its_matrix(pu
 @pytest.mark.parametrize(
     ("name", "seed"), [*((name, seed) for name in SMALL for seed in (0, 1)), *((OBERRHEIN, seed) for seed in (0, 2))]
 )
+@pytest.mark.long
 def test_the_estimator_starts_and_is_as_near_as_it_says(published, name, seed):
     _, imported = published(name)
     grid = imported.grid

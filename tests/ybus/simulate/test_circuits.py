@@ -9,6 +9,7 @@ from ybus.refusal import Refusal
 from ybus.simulate import circuits
 
 
+@pytest.mark.long
 def test_a_master_file_is_simulated_and_its_export_corrects_it(run, client, feeder, tmp_path):
     options = "--fast", "--steps", 3000, "--stretch", "TRUNK:1.5", "--capacitor-period", 0
     summary = run("simulate", ASSORTED, "--feeder", feeder, *options, "--open", "capacitor.delta@2600")

@@ -1,9 +1,12 @@
 import re
 import socket
 
+import pytest
+
 from tests.servers import free_port, ybus
 
 
+@pytest.mark.long
 def test_the_demo_learns_grid_d_reports_its_trip_and_stops_its_service():
     port = free_port()
     result = ybus("demo", "--port", port, "--steps", 75)

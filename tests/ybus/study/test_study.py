@@ -33,6 +33,7 @@ def test_the_recursion_follows_a_trip():
     assert found[-1] < 0.02 * true[99]
 
 
+@pytest.mark.long
 def test_the_command_writes_every_table_and_figure(tmp_path, monkeypatch):
     """Every method is stood in for by a real run of RLS1, since the whole study takes minutes."""
     traces = {}

@@ -25,6 +25,7 @@ def recorded_position(element):
 
 
 @pytest.mark.parametrize("name", FEEDERS)
+@pytest.mark.long
 def test_every_primitive_matrix_equals_that_of_opendss(name):
     definition, oracle = imported(name).definition, Oracle(master(name))
     listed = {entry["id"]: entry for kind in LISTS for entry in definition.get(kind, ())}
