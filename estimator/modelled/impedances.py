@@ -17,6 +17,9 @@ from estimator.results import Measured, RecordCheck
 
 # The chance that a true record is called wrong.
 _FALSE_ACCUSATION = 1e-4
+# Bands are taken as independent, but where loads and clocks both wander their details are not. That hardly moves an
+# interval's coverage, and does move so small a chance. This is the most that it was seen to add to a variance.
+_CORRELATED_BANDS = 1.5
 # An impedance is determined when the samples leave less than this share of its prior variance, and a third of its size.
 _UNINFORMED, _DETERMINED = 0.25, 1 / 3
 
@@ -132,10 +135,9 @@ class Measurement:
         covariance, scale = compared @ self._covariance @ compared.T, float(np.linalg.norm(record))
         difference, chance = value - record, _FALSE_ACCUSATION / 2
         precision = np.linalg.pinv(covariance, rtol=1e-10, hermitian=True)
-        significant = bool(
-            difference @ precision @ difference > chi_square(round(np.trace(precision @ covariance)), chance)
-            or (difference @ record) ** 2 > chi_square(1, chance) * (record @ covariance @ record)
-        )
+        of_matrix = difference @ precision @ difference / chi_square(round(np.trace(precision @ covariance)), chance)
+        of_length = (difference @ record) ** 2 / (chi_square(1, chance) * (record @ covariance @ record))
+        significant = bool(max(of_matrix, of_length) > _CORRELATED_BANDS)
         deviation, spread = float(np.linalg.norm(difference)) / scale, float(np.sqrt(abs(np.trace(covariance)))) / scale
         return RecordCheck(deviation, spread, significant, significant and deviation - 2 * spread > tolerance)
 

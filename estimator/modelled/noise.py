@@ -8,7 +8,7 @@ from estimator.arrays import RealArray
 from estimator.fit.lack_of_fit import LackOfFit
 from estimator.fit.residuals import BandResiduals
 from estimator.fit.variance_components import noise_shown
-from estimator.measurement.noise import GROWTH_IN_A_BAND, BandNoise, Spectrum, step_errors
+from estimator.measurement.noise import GROWTH_IN_A_BAND, MAGNITUDE, BandNoise, Spectrum, step_errors
 from estimator.measurement.octaves import BANDS
 from estimator.measurement.statistics import Band, Statistics
 from estimator.modelled.equations import LoadedEquations
@@ -53,6 +53,8 @@ class LearntNoise:
                 start = bands[index]
                 if not rows[index]:
                     start = replace(faster or start, loads=np.full(len(start.loads), movement[index]))
+                if faster is not None:
+                    start = _with_currents_grown_alike(equations.layout.channels, start, faster)
                 test = LackOfFit(BandResiduals(equations, statistics, band, start))
                 bands[index], rows[index] = noise_shown(test, start, faster, along_signals=False), band.count
             elif faster is not None and not rows[index]:
@@ -70,6 +72,17 @@ class LearntNoise:
         bands = tuple(replace(band, loads=np.array([x])) for band, x in zip(self.bands, self.movement, strict=True))
         noise = Spectrum(bands, bands).of_jump(before, after, interval) * (1 / len(after))
         return noise, min(float(noise.loads[0]), LOAD_TOLERANCE**2)
+
+
+def _with_currents_grown_alike(channels: Channels, noise: BandNoise, faster: BandNoise) -> BandNoise:
+    """The currents' noise raised over the `faster` band's as far as that of the voltages' magnitudes is.
+
+    Both pass the same filters. The currents' noise hardly shows in the residuals, so it stays where it starts, and
+    taken for less than it is, it shrinks every impedance that only noise passes through.
+    """
+    read = channels.is_voltage & (faster.variance[MAGNITUDE] > 0)
+    growth = np.median(noise.variance[MAGNITUDE, read] / faster.variance[MAGNITUDE, read]) if read.any() else 1
+    return replace(noise, variance=np.maximum(noise.variance, faster.variance * growth * ~channels.is_voltage))
 
 
 def _movement(equations: LoadedEquations, statistics: Statistics, band: Band) -> float | None:
