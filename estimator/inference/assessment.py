@@ -73,10 +73,15 @@ class Assessment:
 
     @cached_property
     def consistent(self) -> bool:
+        return self.fits_its_lines and self.missing_line is None
+
+    @cached_property
+    def fits_its_lines(self) -> bool:
+        """Whether nothing speaks against the model, unless it is a `missing_line`."""
         wild = (np.abs(self.model.gains - 1) > WILD_GAIN).any()
         if wild or (self.fit.count >= _FEWEST_SAMPLES and is_absurd(self._fastest)):
             return False
-        return not any(map(self._is_a_misfit, self.fit.lack_of_fit)) and self.missing_line is None
+        return not any(map(self._is_a_misfit, self.fit.lack_of_fit))
 
     def _is_a_misfit(self, test: LackOfFit[Residuals]) -> bool:
         if self.fit.noise.white or test.noise_factor is None:

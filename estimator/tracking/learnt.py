@@ -124,12 +124,18 @@ def _from_recent(memory: Memory, whole: Assessment, noise: Spectrum) -> Learnt |
         return None
     recent = Memory(replace(memory.recent, topology=0), memory.interval).committed()
     statistics, layout = recent.statistics(), whole.model.layout
-    excess = max(test.excess for test in whole.fit.lack_of_fit)
-    slight = whole.fit.noise.white and excess * statistics[0].count < _MISFIT_GONE and whole.fit.variance_factor < 2
-    if slight or wiring_problems(layout, statistics[0]):
+    if _would_hardly_show(whole, statistics[0].count) or wiring_problems(layout, statistics[0]):
         return None
     assessment = learn(layout, statistics, thorough=False)
     # Samples from both sides of the change would fit too, but only by taking the meters for far noisier than before.
     fastest = assessment.fit.residuals[0].under(noise.bands[0])
     as_quiet = fastest.cost < _NOISIER * fastest.count * fastest.dimension
     return Learnt.of(recent, assessment) if assessment.passes and as_quiet else None
+
+
+def _would_hardly_show(whole: Assessment, count: float) -> bool:
+    """Whether so many samples could pass only because they are too few to show the misfit of the whole."""
+    fit = whole.fit
+    if fit.noise.white:
+        return max(test.excess for test in fit.lack_of_fit) * count < _MISFIT_GONE and fit.variance_factor < 2
+    return whole.fits_its_lines and bool(whole.trials.gain.max() * count / fit.count < _MISFIT_GONE)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simulator import Gaussian, Metering, feeder_33, generated_feeder, grid_d, grid_t, ieee_13
-from tests.estimator.bench import Bench
+from simulator import FIELD_PMU, Gaussian, Metering, feeder_33, generated_feeder, grid_d, grid_t, ieee_13
+from tests.estimator.bench import Bench, FieldBench
 
 
 def _blamed(bench):
@@ -51,6 +51,19 @@ def test_an_undeclared_line_makes_the_model_inconsistent_until_it_is_declared():
 
     bench.estimator.reconfigure(whole)
     bench.assert_identified(within=0.1)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_undeclared_line_is_no_change_although_few_field_samples_do_not_show_it(seed):
+    meters = replace(FIELD_PMU, noise=replace(FIELD_PMU.noise, v_mag=8e-5, v_deg=5e-3))
+    bench = FieldBench(feeder_33(), meters=meters, seed=seed)
+    bench.simulation.close("12", "22")
+    whole = bench.estimator.network
+    lines = [line for line in whole.lines if {line.from_bus, line.to_bus} != {"12", "22"}]
+    bench.estimator.reconfigure(replace(whole, lines=lines))
+    bench.run(1200)
+
+    assert (bench.estimate.status, bench.events) == ("inconsistent", [])
 
 
 def test_shunts_under_the_laplacian_structure_are_pointed_out_and_can_be_allowed():
