@@ -10,6 +10,7 @@ import numpy as np
 
 from estimator.arrays import BoolArray, IntArray
 from estimator.detection.monitor import Monitor
+from estimator.detection.reconciliation import reconciled
 from estimator.detection.residual_test import ResidualTest
 from estimator.detection.runs import WINDOW
 from estimator.measurement.frames import Availability, Frames
@@ -36,6 +37,8 @@ class LateScreen:
         self._point = _typical(self.frames.padded())
         self._test = self._tested(self._point, self._noise, one_sample=True)
         self.testable = self._fill() & bool(self._test.residuals.dimension)
+        if monitor.slow_loads and self.frames.filled.any():
+            self._reconcile(spectrum.bound(0))
         self.passed = self.testable.copy()
         for octave in range(WINDOW.bit_length() if spectrum.white and monitor.reference.trusted else 1):
             self._test_runs(2**octave)
@@ -59,6 +62,10 @@ class LateScreen:
                 values[row], whole[row] = drawn, True
         self.frames = replace(frames, values=values, filled=frames.filled | gaps)
         return whole
+
+    def _reconcile(self, noise: BandNoise) -> None:
+        frames, test = self.frames[self.testable], self._tested(self._point, noise, one_sample=True)
+        self.frames.values[self.testable] = reconciled(test, frames[:0], frames, frames.usual_steps()).values
 
     def _test_runs(self, length: int) -> None:
         rows = np.flatnonzero(self.passed)

@@ -9,21 +9,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.arrays import ComplexArray
+from estimator.arrays import ComplexArray, RealArray
 from estimator.detection.hypotheses import Hypothesis
 from estimator.detection.residual_test import ReferenceModel, ResidualTest, orthonormal
 from estimator.detection.runs import LONGEST_JUMP
 from estimator.fit.quantiles import chi_square
 from estimator.fit.residuals import Residuals
-from estimator.measurement.dropouts import LONGEST_DROPOUT
+from estimator.measurement.dropouts import LONGEST_DROPOUT, LONGEST_HOLD
 from estimator.measurement.frames import Frames
-from estimator.measurement.noise import ABSOLUTE, BandNoise, step_errors, transient_errors
+from estimator.measurement.noise import BandNoise, absolute_errors, step_errors, transient_errors
 from estimator.measurement.statistics import Statistics
 
 _CHANCE_OF_A_REAL_STEP = 1e-4
 # A voltage that moves by this much at every meter has sagged or swollen, whatever else has happened.
 _SAG = 0.015
 _COLLAPSED = 0.25
+# The baseline's gaps have been reconciled, which finds any larger step of a current than this share of it.
+_UNSEEN_STEP = 0.05
 # After a gap of this many seconds, even meters that seemed to have white noise may have wandered.
 _LONG_GAP_SECONDS = 3600
 
@@ -61,14 +63,16 @@ class Monitor:
     def compared(self, frames: Frames, *, as_filled: bool = False) -> tuple[BandNoise, Statistics]:
         """The noise of the comparison, and the samples less the error that the baseline shows."""
         frames = frames if as_filled else self._alike(frames.only_measured())
-        if self.noise_is_white or not len(self.baseline):
-            return self._with_padding(self.reference.noise.bands[0], frames), Statistics.of(frames, self.topology)
-        before = self.baseline.last(len(frames))
-        # A meter's errors are relative, so a reading that has collapsed has lost them too.
-        kept = np.abs(frames.values) > _COLLAPSED * np.abs(before.mean())
-        values = frames.values - self._error_of(before) * kept
-        noise = self.reference.noise.of_jump(before.t, frames.t, self.interval)
-        return self._with_padding(noise, frames), Statistics.of(replace(frames, values=values), self.topology)
+        before = self.baseline.last(0 if self.noise_is_white else len(frames))
+        noise, compared = self.reference.noise.bands[0], frames
+        if len(before):
+            # A meter's errors are relative, so a reading that has collapsed has lost them too.
+            kept = np.abs(frames.values) > _COLLAPSED * np.abs(before.mean())
+            compared = replace(frames, values=frames.values - self._error_of(before) * kept)
+            noise = self.reference.noise.of_jump(before.t, frames.t, self.interval)
+        if self.slow_loads and not as_filled and (frames.filled.any() or before.filled.any()):
+            noise += self._noise_of_gaps(before, frames)
+        return noise, Statistics.of(compared, self.topology)
 
     def tolerates(self, frames: Frames) -> bool:
         """Whether real meters could do this unaided: no channel and no line stands out beyond their usual steps."""
@@ -101,19 +105,26 @@ class Monitor:
             return frames.padded()
         return frames if len(frames) <= 4 or (frames.known == frames.known[0]).all() else frames.grouped()[0]
 
-    def _with_padding(self, noise: BandNoise, frames: Frames) -> BandNoise:
-        """Loads move in steps, so one gap can be far worse than the usual one, whose error is part of the noise."""
-        if not self.slow_loads or len(frames) < 3 or not frames.filled.any():
-            return noise
-        errors = frames.padding_errors()
-        # The errors within one gap add up, and those of different gaps do not.
-        in_gap = np.cumsum(errors, axis=0)
-        in_gap -= np.maximum.accumulate(in_gap * frames.measured)
-        variance = noise.variance.copy()
-        variance[ABSOLUTE] += (errors * (2 * in_gap - errors)).mean(axis=0)
-        return replace(noise, variance=variance)
+    def _noise_of_gaps(self, before: Frames, frames: Frames) -> BandNoise:
+        """What the gaps in two stretches may add to the difference of their means, times len(`frames`).
+
+        Loads move in steps, so one gap can be far worse than the usual one, whose error is part of the noise.
+        """
+        channels = self.reference.model.layout.channels
+        stretch = self.baseline.last(len(before) + LONGEST_HOLD) + frames
+        errors = (stretch.padding_errors() * stretch.filled)[-len(before) - len(frames) :]
+        unseen = np.minimum(errors[: len(before)], _UNSEEN_STEP * np.abs(before.values)) * ~channels.is_voltage
+        of_before = _variance_of_a_sum(unseen) * len(frames) / max(len(before), 1) ** 2
+        return absolute_errors(channels, of_before + _variance_of_a_sum(errors[len(before) :]) / len(frames))
 
     def _error_of(self, frames: Frames) -> ComplexArray:
         statistics = Statistics.of(frames, self.topology)
         residuals = Residuals.pooled(self.reference.model, statistics, self.reference.noise.of_mean(0))
         return residuals.likeliest_error(residuals.errors.mean(axis=0))
+
+
+def _variance_of_a_sum(errors: RealArray) -> RealArray:
+    """Of each column. The errors within one gap add up, and those of different gaps do not."""
+    in_gap = np.cumsum(errors, axis=0)
+    in_gap -= np.maximum.accumulate(in_gap * (errors == 0))
+    return np.asarray((errors * (2 * in_gap - errors)).sum(axis=0))

@@ -69,7 +69,7 @@ class ResidualTest:
         self.injection_weights: ComplexArray = residuals.injection_weights @ shrink
         self._channel_weights: ComplexArray = residuals.channel_weights @ shrink
         self.operator: ComplexArray = residuals.equations.gains[:, None] * self._channel_weights
-        self._operator = real_form(self.operator)
+        self.real_operator = real_form(self.operator)
         self.error: RealArray = weights @ residuals.errors @ shrink
         model = reference.model
         self.watched: list[Link] = list(dict.fromkeys([*model.layout.declared, *model.branches.line_links]))
@@ -85,7 +85,7 @@ class ResidualTest:
 
     def errors(self, samples: ComplexArray) -> RealArray:
         """Whitened residuals. A channel that the test knows must not be NaN, and the others must be finite."""
-        return np.asarray(samples.view(float) @ self._operator)
+        return np.asarray(samples.view(float) @ self.real_operator)
 
     def signatures(self, links: Sequence[Link], *, charging: bool = False) -> RealArray:
         """Shape (links, 2m, dimension): what a current in each phase between two buses adds to the residual.
@@ -128,7 +128,7 @@ class ResidualTest:
         The likeliest values would make the meters seem quieter than they are, and vague ones would pass for changes of
         load that never were. The time seeds the draw.
         """
-        columns = self._operator[np.repeat(gaps, 2)]
+        columns = self.real_operator[np.repeat(gaps, 2)]
         precision = Definite(columns @ columns.T, 1e-14)
         spread = np.sqrt(precision.inverse().diagonal().reshape(-1, 2).sum(axis=1))
         is_voltage, usual = self.reference.model.layout.channels.is_voltage, np.sqrt(self.statistics.level.power)

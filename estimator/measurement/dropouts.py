@@ -2,7 +2,7 @@
 
 A silent meter's channels are left out of the likelihood, which costs a set of statistics for each set of silent
 meters. A lost frame's are imputed instead. Where loads move slowly from sample to sample the last reading is carried
-forward, and what that gets wrong is learnt as noise. A frame whose clock has glitched then counts as lost. Elsewhere
+forward, for `detection.reconciliation` to correct. A frame whose clock has glitched then counts as lost. Elsewhere
 they are drawn from the model, which counts a little information that is not there, and so is allowed for one sample
 in five.
 """

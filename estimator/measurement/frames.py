@@ -6,6 +6,9 @@ import numpy as np
 
 from estimator.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
+# Until a channel's steps have been seen so many times, they are taken for at least this share of it.
+_FEWEST_STEPS, _UNSEEN_STEP = 4, 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Availability:
@@ -97,24 +100,38 @@ class Frames:
         """With each gap halfway between its channel's readings on either side, or at the one that there is."""
         if self.measured.all():
             return self
-        earlier, later = self._neighbours()
+        earlier, later = map(self._readings_in, self._neighbours())
         return replace(self, values=(earlier + later) / 2, filled=~self.measured & self.measured.any(axis=0))
 
     def padding_errors(self) -> RealArray:
-        """How far each value of `padded` may be off: by its channel's usual step, and by any across the gap."""
-        earlier, later = self._neighbours()
-        usual = np.square(np.abs(np.diff(earlier, axis=0))).mean(axis=0)
-        return np.asarray(np.sqrt(usual + np.abs(later - earlier) ** 2 / 4) * ~self.measured)
+        """How far each value of `padded` may be off: by a random walk from its neighbours, and by any step between."""
+        rows, (earlier, later) = np.arange(len(self))[:, None], self._neighbours()
+        distance = (np.abs(rows - earlier) + np.abs(later - rows)) / 2
+        across = np.abs(self._readings_in(later) - self._readings_in(earlier)) / 2
+        return np.asarray(np.sqrt(distance * self.usual_steps() ** 2 + across**2) * self.measured.any(axis=0))
 
-    def _neighbours(self) -> tuple[ComplexArray, ComplexArray]:
-        """The nearest readings that are no later, and no earlier. At either end, the other stands in."""
+    def ages(self) -> IntArray:
+        """For how many samples in a row each value has been filled in."""
+        rows = np.arange(len(self))[:, None]
+        return np.asarray(rows - np.maximum.accumulate(np.where(self.filled, -1, rows)))
+
+    def usual_steps(self) -> RealArray:
+        """The RMS change of each channel from one reading to the next."""
+        paired = self.measured[1:] & self.measured[:-1]
+        squares, count = np.square(np.abs(np.diff(self.values, axis=0))) * paired, paired.sum(axis=0)
+        seen = np.sqrt(squares.sum(axis=0) / np.maximum(count, 1))
+        return np.asarray(np.maximum(seen, _UNSEEN_STEP * np.abs(self.mean()) * (count < _FEWEST_STEPS)))
+
+    def _neighbours(self) -> tuple[IntArray, IntArray]:
+        """The rows of the nearest readings that are no later, and no earlier. At either end, the other stands in."""
         count, rows = len(self), np.arange(len(self))[:, None]
         earlier = np.maximum.accumulate(np.where(self.measured, rows, -1))
         later = np.minimum.accumulate(np.where(self.measured, rows, count)[::-1])[::-1]
-        earlier, later = np.where(earlier < 0, later, earlier), np.where(later == count, earlier, later)
+        return np.where(earlier < 0, later, earlier), np.where(later == count, earlier, later)
+
+    def _readings_in(self, rows: IntArray) -> ComplexArray:
         # A channel with no reading at all finds the row of zeros.
-        readings = np.vstack([self.values, np.zeros(self.values.shape[1])])
-        return np.take_along_axis(readings, earlier, axis=0), np.take_along_axis(readings, later, axis=0)
+        return np.take_along_axis(np.vstack([self.values, np.zeros(self.values.shape[1])]), rows, axis=0)
 
     def without(self, unwanted: BoolArray) -> "Frames":
         """As if these channels had not reported."""

@@ -10,13 +10,15 @@ from scipy.linalg import lapack
 
 from estimator.arrays import ComplexArray, RealArray
 from estimator.measurement.frames import Availability, Frames
-from estimator.measurement.octaves import BANDS, Blocks, Details, joined, ticks_of, transform
+from estimator.measurement.octaves import BANDS, OCTAVES_IN_A_BAND, Blocks, Details, joined, ticks_of, transform
 from estimator.measurement.spans import spans_of, united
 from estimator.measurement.statistics import Band, Level, Statistics, compressed
 
 MOST_SEGMENTS = 8
 # Updating a band's factor costs as much as adding forty rows to it, so blocks gather before they are joined.
 _GATHERED, _PANEL = 512, 16
+# What a detail says of one line rests on about five meters, at its ends and beyond, in each of two stretches.
+_READINGS_IN_A_DETAIL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Segment:
 
     `bands` hold the details so far, and `blocks` the means yet to be joined. The newest sample came at `last_t`
     and has `last_tick`. `weight` and `squared_weight` sum the samples' weights and their squares. Their times lie
-    within the `spans`.
+    within the `spans`. For each band, `made_up` is the share of the readings that were filled in for that long.
     """
 
     topology: int
@@ -38,6 +40,7 @@ class Segment:
     last_t: float = 0.0
     last_tick: int = -1
     spans: RealArray = field(default_factory=lambda: np.zeros((0, 2)))
+    made_up: RealArray = field(default_factory=lambda: np.zeros(BANDS))
 
     @classmethod
     def empty(cls, topology: int, availability: Availability) -> "Segment":
@@ -62,11 +65,13 @@ class Segment:
         if len(blocks) >= _GATHERED:
             blocks, details = transform(blocks, interval, next_tick=ticks[-1] + 1)
         weight = self.weight + float(weights.sum())
+        share = 1 - self.weight / weight
         return replace(
             self,
             bands=_with_details(self.bands, details),
             blocks=blocks,
-            level=self.level.blended(Level.of(values, weights), 1 - self.weight / weight),
+            level=self.level.blended(Level.of(values, weights), share),
+            made_up=self.made_up + share * (_made_up(frames) - self.made_up),
             weight=weight,
             squared_weight=self.squared_weight + float(weights @ weights),
             last_t=float(frames.t[-1]),
@@ -93,7 +98,8 @@ class Segment:
         weight = self.weight + later.weight
         level = self.level.blended(later.level, later.weight / weight)
         squared_weight = self.squared_weight + later.squared_weight
-        later = replace(later, spans=united(self.spans, later.spans, interval))
+        made_up = self.made_up + later.weight / weight * (later.made_up - self.made_up)
+        later = replace(later, spans=united(self.spans, later.spans, interval), made_up=made_up)
         return replace(later, bands=bands, blocks=blocks, level=level, weight=weight, squared_weight=squared_weight)
 
     def statistics(self, scale: float = 1.0) -> Statistics:
@@ -103,8 +109,16 @@ class Segment:
             np.sqrt(blocks.weight)[:, None] * blocks.mean,
             float((blocks.squared_weight / np.maximum(blocks.weight, 1e-100)).sum()),
         )
-        bands = (Band(b.rows * np.sqrt(scale), b.count * scale, b.index) for b in (*self.bands, mean_level) if b.count)
+        shares = zip((*self.bands, mean_level), [*(1 - self.made_up) ** _READINGS_IN_A_DETAIL, 1.0], strict=True)
+        bands = (Band(b.rows * np.sqrt(scale), b.count * scale, b.index, whole) for b, whole in shares if b.count)
         return Statistics(tuple(bands), self.level, self.availability, self.topology)
+
+
+def _made_up(frames: Frames) -> RealArray:
+    if not frames.filled.any():
+        return np.zeros(BANDS)
+    ages, shortest = frames.ages()[frames.known], 2 ** (OCTAVES_IN_A_BAND * np.arange(BANDS))
+    return np.asarray((ages[:, None] >= shortest).mean(axis=0))
 
 
 def _with_details(bands: tuple[Band, ...], details: list[Details]) -> tuple[Band, ...]:

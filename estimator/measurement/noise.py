@@ -100,9 +100,12 @@ class Spectrum:
         return self.effective[self._place(index)]
 
     def split(self, statistics: Statistics) -> list[tuple[Band, BandNoise]]:
-        """The rows that the fit weighs alike, with their effective noise."""
+        """The rows that the fit weighs alike, with their effective noise.
+
+        Details within a gap tell only of the model that filled it, so a band counts as far as it is whole.
+        """
         bands = (statistics.pooled,) if self.white else statistics.bands
-        return [(band, self.effective_of_band(band.index)) for band in bands]
+        return [(band, self.effective_of_band(band.index) * (1 / band.whole)) for band in bands]
 
     def _place(self, index: int | None) -> int:
         """The mean level is as noisy as the slowest details."""
@@ -138,11 +141,15 @@ class Spectrum:
         return noise
 
 
+def absolute_errors(channels: Channels, variances: RealArray) -> BandNoise:
+    variance = np.zeros((3, len(channels)))
+    variance[ABSOLUTE] = variances
+    return BandNoise(variance, np.zeros(len(channels.devices)))
+
+
 def transient_errors(channels: Channels, movement: RealArray) -> BandNoise:
     """What real meters may get wrong of phasors that move by this much."""
-    variance = np.zeros((3, len(channels)))
-    variance[ABSOLUTE] = (_SHARE_OF_A_TRANSIENT * movement) ** 2
-    return BandNoise(variance, np.zeros(len(channels.devices)))
+    return absolute_errors(channels, (_SHARE_OF_A_TRANSIENT * movement) ** 2)
 
 
 def step_errors(channels: Channels) -> BandNoise:

@@ -17,11 +17,15 @@ from estimator.measurement.frames import Availability, Frames
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Rows that stand for `count` details of band `index`. The mean level, and samples as they came, have no index."""
+    """Rows that stand for `count` details of band `index`. The mean level, and samples as they came, have no index.
+
+    The share `whole` of them owes nothing to readings that were filled in.
+    """
 
     rows: ComplexArray
     count: float
     index: int | None = None
+    whole: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ def dump_memory(memory: Memory) -> Arrays:
         name = f"memory.{index}"
         arrays |= put(name, segment, _SEGMENT) | put(name, segment.availability, _AVAILABILITY)
         arrays |= put(f"{name}.blocks", segment.blocks, _BLOCKS) | put(f"{name}.level", segment.level, _LEVEL)
-        arrays[f"{name}.spans"] = segment.spans
+        arrays |= put(name, segment, ("spans", "made_up"))
         arrays[f"{name}.counts"] = np.array([band.count for band in segment.bands])
         for band in segment.bands:
             rows = band.rows.view(float)
@@ -87,7 +87,8 @@ def _load_segment(arrays: Stored, name: str) -> Segment:
         bands=tuple(Band(rows(index), count, index) for index, count in enumerate(arrays[f"{name}.counts"].tolist())),
         blocks=Blocks(**get(arrays, f"{name}.blocks", _BLOCKS)),
         level=Level(**get(arrays, f"{name}.level", _LEVEL)),
-        spans=np.array(arrays.get(f"{name}.spans", np.zeros((0, 2)))),
+        spans=np.array(arrays[f"{name}.spans"]),
+        made_up=np.array(arrays[f"{name}.made_up"]),
         **scalars(arrays, name, _SEGMENT),
     )
 

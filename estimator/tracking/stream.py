@@ -7,6 +7,7 @@ import numpy as np
 from estimator.arrays import IntArray
 from estimator.detection.classification import Quarantine
 from estimator.detection.monitor import Monitor
+from estimator.detection.reconciliation import reconciled
 from estimator.detection.runs import LONGEST_JUMP, RunTests
 from estimator.inference.assessment import Assessment
 from estimator.measurement.dropouts import first_gap_scores, loads_move_slowly
@@ -168,12 +169,19 @@ class Stream:
         filled = wanted & ~sample.measured
         return Frames(sample.t, values[None], known & ~filled, filled, deenergised[None], sample.fresh)
 
+    def reconciled(self, samples: Frames) -> Frames:
+        """Samples that are to follow the window, with their held readings moved to where the model puts them."""
+        if not (self.slow_loads and samples.filled.any()):
+            return samples
+        usual_steps = (self.flushed or self.linearisation_point).usual_steps()
+        return reconciled(self.run_tests.of_length(1), self.flushed + self.window, samples, usual_steps)
+
     def admit(self, samples: Frames) -> None:
         """Take samples that have been classified together."""
         for index, regular in enumerate(samples.have(self.availability)):
             sample = samples[index : index + 1]
             if conformed := sample if regular else self.conformed(sample):
-                self.window += conformed
+                self.window += self.reconciled(conformed)
         self.newest, self.age = samples.last(1), self.age + len(samples)
         self.flush()
 

@@ -116,7 +116,7 @@ def _watch(stream: Stream, samples: Frames) -> int:
     passing = samples[:regular] if regular else _irregular(stream, samples[:1])
     if passing is None:
         return 1
-    before, window = len(stream.window), stream.window + passing
+    before, window = len(stream.window), stream.window + stream.reconciled(passing)
     alarm = stream.run_tests.first_alarm(stream.flushed, window, before)
     stream.window = window if alarm is None else window[: alarm.end]
     taken = len(stream.window) - before

@@ -17,6 +17,30 @@ def test_lost_frames_cost_only_what_they_held():
     assert bench.run(40).happened == [("line_opened", set(FEEDER.trip))]
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_frames_lost_in_bursts_raise_nothing_and_cost_little_accuracy(seed):
+    bench = FieldBench(FEEDER, meters=FIELD_PMU.with_errors(gap_share=0.1, gap_seconds=0.25), seed=seed).run(4000)
+    assert bench.events == []
+    bench.assert_learnt(within=0.01)
+
+
+def test_a_load_that_steps_while_its_meter_is_lost_costs_no_sample():
+    bench = FieldBench(FEEDER).run(1000)
+    admittance, node = bench.simulation.admittance, 6
+    drawn = np.zeros(len(admittance), complex)
+    drawn[node] = 0.3 * bench.simulation.run(1).i[0, node]
+    sag = np.append(0, np.linalg.solve(admittance[1:, 1:], drawn[1:]))
+
+    def step_in_a_gap(v, i):
+        turn = np.exp(1j * np.angle(v[12:, :1] / v[12, 0]))
+        v[12:] += sag * turn
+        i[12:] += admittance @ sag * turn
+        v[10:18, node] = i[10:18, node] = np.nan
+
+    bench.run(60, step_in_a_gap)
+    assert (bench.events, bench.estimator.incomplete, bench.estimator.outliers) == ([], 0, 0)
+
+
 def test_gaps_of_one_meter_and_of_all_raise_nothing():
     bench = FieldBench(FEEDER).run(400)
     bench.simulation.silent.add("5")
@@ -33,7 +57,7 @@ def test_cheap_meters_with_gaps_and_clock_glitches_are_learnt_from(seed):
     assert bench.events == []
     assert bench.estimator.incomplete + bench.estimator.outliers < 40
     assert len(bench.lines("closed")) == 9
-    assert np.mean(np.abs(bench.impedance_errors()[1]) < 2) > 0.7
+    assert np.mean(np.abs(bench.impedance_errors()[1]) < 2) > 0.8
 
 
 def test_a_feeder_goes_on_when_no_sample_is_whole_and_loads_are_too_fast_to_hold():
