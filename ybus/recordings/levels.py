@@ -68,6 +68,8 @@ def check_levels(wiring: Wiring, si: bool) -> None:
         middle = sorted(own, key=lambda wire: quintiles[wire][1])[len(own) // 2]
         low, high = quintiles[middle]
         levels.append((float(high), middle, low > _STEADY * high))
+        if PLAUSIBLE_PER_UNIT[0] < high < PLAUSIBLE_PER_UNIT[1]:
+            _note_odd_phases(wiring, quintiles)
     wrong = [each for each in levels if not PLAUSIBLE_PER_UNIT[0] < each[0] < PLAUSIBLE_PER_UNIT[1]]
     for level, wire, steady in wrong:
         de_energised = level < _DEAD_PER_UNIT and not steady and len(wrong) < len(levels)
@@ -78,6 +80,17 @@ def check_levels(wiring: Wiring, si: bool) -> None:
             raise _refusal(wiring, wire, level, cause + f". If so, give {remedy}" * bool(remedy))
     if si:
         _note_currents(wiring, means)
+
+
+def _note_odd_phases(wiring: Wiring, quintiles: dict[int, RealArray]) -> None:
+    """A fault or an open conductor may hold one phase far from its base, so that is only pointed out."""
+    catalogue = wiring.recording.catalogue
+    for wire, (low, high) in quintiles.items():
+        if low > PLAUSIBLE_PER_UNIT[1] or _STEADY * high < low <= high < PLAUSIBLE_PER_UNIT[0]:
+            wiring.recording.notes.add(
+                f"{catalogue.series[wiring.sources[wire]]} stays near {high:.3g} per unit, unlike its meter's other "
+                "phases; unless that is a fault, check its unit and ratio, and that it is RMS and not peak"
+            )
 
 
 def _note_currents(wiring: Wiring, means: RealArray) -> None:

@@ -100,8 +100,8 @@ _STATUS = re.compile(rf"(?:(.+?){GAP}+)?(?:status|stat)(?:{GAP}*(?:word|flags?|c
 _ROLE_NAMES: dict[Role, str] = {
     "time": "t ts time timestamp datetime dateandtime epoch unixtime epochtime utc timeutc utctime timestamputc",
     "date": "date",
-    "soc": "soc secondofcentury secondsofcentury",
-    "fraction": "fracsec frasec fos fractionofsecond fractionalseconds fraction",
+    "soc": "soc pmusoc secondofcentury secondsofcentury",
+    "fraction": "fracsec fracsecs pmufracsec frasec frac fos fractionofsec fractionofsecond fractionalseconds fraction",
     "time base": "timebase",
     "bus": "bus busid busname station stationname node meter device pmu meterid pmuname",
     "phase": "phase ph",

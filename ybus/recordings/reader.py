@@ -72,7 +72,7 @@ class TableReader:
         if self._first_stray and not are_few(self._row_counts[STRAY], self._row_counts["all"]):
             raise self._first_stray
         remarks = [*layout.assumptions, self._times.assumption, self._fractions.assumption if self._fractions else None]
-        remarks += [status.assumption for status in self._statuses.values()]
+        remarks += [remark for status in self._statuses.values() for remark in (status.assumption, status.doubt)]
         if layout.ignored:
             more = f" and {len(layout.ignored) - 8} more" * (len(layout.ignored) > 8)
             remarks.insert(0, f"columns not used: {', '.join(map(quoted, layout.ignored[:8]))}{more}")
@@ -182,7 +182,7 @@ class TableReader:
     def _with_fractions(self, seconds: RealArray, fractions: FractionFormat, causes: dict[int, str]) -> RealArray:
         """Adds to `causes` the rows whose time quality forbids their use."""
         column = self.layout.roles["fraction"]
-        counts = self._real(column)
+        counts = np.array(self._convert(self._columns[column], self._count, column))
         if (wrong := np.flatnonzero(~((counts >= 0) & (counts < 2**32)))).size:
             raise self._refusal(wrong[0], column, f"{quoted(self._columns[column][wrong[0]])} is no part of a second")
         try:
@@ -198,6 +198,12 @@ class TableReader:
             elif fault := clock_fault(qualities[row], self._options.accepted):
                 causes[row] = f"rows left out for their time quality ({fault})"
         return seconds + parts
+
+    def _count(self, cell: str) -> float:
+        """Protocol analysers print FRACSEC in hexadecimal, since its high byte holds flags."""
+        if word := re.fullmatch(r"0x[\da-f]{1,8}", fold(cell)):
+            return int(word[0], 16)
+        return self._numbers.real(cell)
 
     def _spoilt_windows(self) -> BoolArray:
         """Angles turn with the frequency's deviation, so their means agree only over the very same frames."""

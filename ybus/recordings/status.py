@@ -16,6 +16,8 @@ _TELLING = {
     16: re.compile(r"(?=.*[a-f])[\da-f]{1,8}|0[\da-f]{3}(?:[\da-f]{4})?"),
     10: re.compile(r"\d{5}|-\d+"),
 }
+# What a flag and an OPC historian write for a good reading. They write 0 for a bad one, which is STAT's best word.
+_GOOD_ELSEWHERE = {"1": "a flag", "192": "an OPC quality code"}
 _BASES = {2: "binary", 10: "decimal", 16: "hexadecimal"}
 
 
@@ -30,6 +32,18 @@ class StatusFormat:
         self.assumption: str | None = None
         self._base, self._decimal_mark, self._accepted = base, decimal_mark, accepted
         self._guess: int | None = None
+        self._telling_words: set[str] = set()
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the column may hold no STAT words at all, if it has shown that."""
+        for word, kind in _GOOD_ELSEWHERE.items():
+            if {"0", word} <= self._telling_words:
+                return (
+                    f"a status column holds both 0 and {word}, as {kind} does, but is read as C37.118 status words, "
+                    "so neither leaves a reading out; if one marks bad readings, replace them with Good and Bad"
+                )
+        return None
 
     def learn(self, cells: Iterable[str]) -> None:
         if self._base is None:
@@ -42,6 +56,8 @@ class StatusFormat:
         word = self._compact(cell)
         if word in _GOOD or word in _BAD:
             return None if word in _GOOD else word
+        if word == "0" or word in _GOOD_ELSEWHERE:
+            self._telling_words.add(word)
         if self._guess and self._base not in (None, self._guess):
             raise _ambiguous(cell)
         try:

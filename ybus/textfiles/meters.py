@@ -37,17 +37,26 @@ def as_declared(name: str, ids: Collection[str]) -> str:
     return matches[0] if name not in ids and len(matches) == 1 else name
 
 
+def _fields(headings: list[str]) -> list[str]:
+    return [fold(heading).strip().replace(" ", "_") for heading in headings]
+
+
 def _from_table(path: Path) -> list[dict[str, Any]]:
     table = Table(TextFile(path))
-    line, headings = next(table.rows, (1, []))
-    columns = [fold(heading).strip().replace(" ", "_") for heading in headings]
+    rows = list(table.rows)
+    # Titles may stand above the header. With no row that names a field, the first is refused as the header.
+    start = max(range(len(rows)), key=lambda k: len({"id", "bus"} & set(_fields(rows[k][1]))), default=0)
+    line, headings = rows[start] if rows else (1, [])
+    columns = _fields(headings)
     for heading, column in zip(headings, columns, strict=True):
         if column and (column not in _COLUMNS or columns.count(column) > 1):
             raise table.file.refusal(
                 line, f"column {quoted(heading)} is unknown or repeated; use {', '.join(_COLUMNS)}"
             )
     meters = []
-    for line, cells in table.rows:
+    for line, cells in rows[start + 1 :]:
+        if cells[0].startswith("```"):
+            continue
         given = {place: cell.strip() for place, cell in enumerate(cells) if cell.strip()}
         if any(place >= len(columns) or not columns[place] for place in given):
             raise table.file.refusal(line, "a value stands in a column with no heading")

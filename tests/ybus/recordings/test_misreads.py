@@ -66,6 +66,12 @@ def test_a_base_that_is_assumed_is_stated_and_one_that_cannot_be_told_is_asked_f
     assert [len(read(path, units=base)[0]) for base in ("dec", "hex")] == [len(T), len(T) - 1]
 
 
+@pytest.mark.parametrize(("word", "kind"), [("1", "a flag"), ("192", "OPC quality")])
+def test_a_flag_or_a_quality_code_does_not_pass_for_status_words_in_silence(tmp_path, word, kind):
+    assert kind in read(save(tmp_path, with_status([word] * 6, "Quality")))[3]
+    assert kind not in read(save(tmp_path, with_status([word] * len(T), "Quality")))[3]
+
+
 def test_with_no_definition_a_bus_with_no_usable_reading_is_not_dropped_in_silence(tmp_path):
     header, *rows = long_rows()
     path = save(tmp_path, [[*header, "STAT"], *([*row, "0" if row[1] == "sub" else "2000"] for row in rows)])
@@ -136,6 +142,16 @@ def test_one_meter_at_a_wrong_level_is_named_but_a_dead_bus_is_not(tmp_path):
     noise = np.random.default_rng(0).rayleigh(2, len(rows))
     rows = [[*r[:3], r[3] if r[1] == "sub" else str(n), *r[4:]] for r, n in zip(rows, noise, strict=True)]
     assert len(read(save(tmp_path, [header, *rows]))[0]) == len(T)
+
+
+@pytest.mark.parametrize("factor", [2**0.5, 3**0.5, 3**-0.5, 1e-3, 1])
+def test_one_phase_at_a_wrong_level_is_pointed_out(tmp_path, factor):
+    header, *rows = long_rows()
+    for row in rows[4::6]:
+        row[3] = str(float(row[3]) * factor)
+    notes = read(save(tmp_path, [header, *rows]))[3]
+    assert ('the phase b voltage of bus "Mühle" stays near' in notes) == (factor != 1)
+    assert notes.count("stays near") <= 1
 
 
 CHAIN = ("sub", "mill", "farm", "shop")

@@ -175,3 +175,11 @@ def test_a_few_rows_from_another_year_are_left_out_and_counted(tmp_path, stray):
 def test_a_clip_from_another_year_is_no_stray(tmp_path):
     times = [(T + k / 10 - 4e7 * (k < 10),) for k in range(40)]
     assert len(read(save(tmp_path, timed(times)))[0]) == 40
+
+
+@pytest.mark.parametrize("headings", [("SOC", "FRAC"), ("PMU SOC", "PMU_FRACSEC"), ("soc", "Fraction of sec")])
+@pytest.mark.parametrize("form", ["{}", "0x{:08X}", "0X{:x}"])
+def test_fracsec_has_other_names_and_may_be_hexadecimal(tmp_path, headings, form):
+    stamps = [(int(T), form.format(count)) for count in (0, 0x0F000000 + 100_000, 200_000)]
+    t = read(save(tmp_path, timed(stamps, headings)), time_base=10**6)[0]
+    assert t - int(T) == pytest.approx([0, 0.2], abs=1e-6)

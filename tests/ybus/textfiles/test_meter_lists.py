@@ -37,3 +37,13 @@ def test_a_table_and_json_give_the_same_meters_and_an_ambiguous_element_is_not_g
 def test_a_list_that_cannot_be_read_whole_is_refused_with_the_cause(tmp_path, text, cause):
     with pytest.raises(Refusal, match=cause):
         read(tmp_path, "meters.csv", text)
+
+
+@pytest.mark.parametrize(
+    ("above", "below"),
+    [("Our PMUs\n\n", ""), ("# Exported: today\nBus,all\n", ""), ("Meter,Place\n", ""), ("```csv\n", "```\n")],
+)
+def test_titles_above_the_header_are_passed_over(tmp_path, above, below):
+    assert read(tmp_path, "meters.csv", f"{above}ID,Bus\nP1,sub\n{below}") == [{"id": "P1", "bus": "sub"}]
+    with pytest.raises(Refusal, match='column "trough"'):
+        read(tmp_path, "meters.csv", f"{above}id,bus,trough\nP1,sub,a\n{below}")
