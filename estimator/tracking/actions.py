@@ -90,6 +90,7 @@ def _switch(stream: Stream, finding: Finding) -> None:
     stream.flush()
     # Readings that were held from before the change are wrong after it.
     samples = frames[fitting].only_measured().padded() if stream.slow_loads else frames[fitting]
+    stream.arrived = stream.arrived[stream.arrived.t >= samples.t[0]]
     _enter(stream, finding, float(samples.t[0]), float(frames.t[-1]), samples.usual_availability())
     stream.restart(samples)
 

@@ -27,6 +27,8 @@ _REFIT_GROWTH, _SHORTEST_INTERVAL, _LONGEST_INTERVAL, _INTERVAL_IN_DOUBT = 0.5, 
 # Where noise lingers a refit costs several times more, and tests of jumps hardly rest on it. So past this age it is
 # made less often. A read makes a fit of its own.
 _LAZY_FROM = 100
+# Less often still while the samples since a change are under this share of all, since they hardly move the lines.
+_SLIGHT_SHARE, _GROWTH_WHILE_SLIGHT = 0.125, 3.0
 
 
 @dataclass(eq=False)
@@ -137,6 +139,7 @@ class Stream:
 
     def restart(self, samples: Frames) -> None:
         """Begin a new stretch of the stream with these samples, which the present reference model explains."""
+        was_steady = self._refits_lazily and self.age >= _LAZY_FROM
         self.gap_scores = first_gap_scores(self.availability.reporting)
         self.linearise_at(samples.padded())
         self.age, self.doubted_since, self.flushed = 0, None, samples[:0]
@@ -152,7 +155,12 @@ class Stream:
             self.gap_scores = first_gap_scores(self.availability.reporting)
             self.incomplete -= len(alike)
             self.admit(alike)
-        self.refit()
+        if was_steady:
+            # So few samples add nothing to the explanation that has fitted them, and its event need not wait.
+            self.remember(self.known.memory.committed())
+            self._schedule_refit()
+        else:
+            self.refit()
 
     def conformed(self, sample: Frames) -> Frames | None:
         """The sample with the usual channels, its gaps drawn from the model. If they cannot be, it is dropped."""
@@ -196,8 +204,18 @@ class Stream:
             self.age = round(learnt.reference.count)
             if trusted:
                 self.events.append(Event("change_unlocated", self.recent_since, float(self.newest.t[0])))
-        growth, longest = _REFIT_GROWTH, _LONGEST_INTERVAL if learnt.reference.trusted else _INTERVAL_IN_DOUBT
-        if learnt.reference.trusted and not learnt.noise.white and self.age >= _LAZY_FROM:
+        self._schedule_refit()
+
+    @property
+    def _refits_lazily(self) -> bool:
+        return self.known.reference.trusted and not self.known.noise.white
+
+    def _schedule_refit(self) -> None:
+        reference = self.known.reference
+        growth, longest = _REFIT_GROWTH, _LONGEST_INTERVAL if reference.trusted else _INTERVAL_IN_DOUBT
+        if self._refits_lazily and self.age < _SLIGHT_SHARE * reference.count:
+            growth = _GROWTH_WHILE_SLIGHT
+        elif self._refits_lazily and self.age >= _LAZY_FROM:
             growth, longest = 2 * growth, 4 * longest
         if self.forgetting < 1:
             longest = min(longest, int(0.5 / (1 - self.forgetting)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from simulator import CHEAP_METER, FIELD_PMU, Metering, generated_feeder
+from simulator import CHEAP_METER, FIELD_PMU, Metering, feeder_33, generated_feeder
 from tests.estimator.bench import FEEDER, Bench, FieldBench
 
 
@@ -39,6 +39,15 @@ def test_a_load_that_steps_while_its_meter_is_lost_costs_no_sample():
 
     bench.run(60, step_in_a_gap)
     assert (bench.events, bench.estimator.incomplete, bench.estimator.outliers) == ([], 0, 0)
+
+
+@pytest.mark.parametrize("meter", ["6", "12"])
+def test_a_meter_whose_gap_spans_a_switching_is_not_blamed_when_it_returns(meter):
+    bench = FieldBench(feeder_33()).run(3000)
+    bench.simulation.silent.add(meter)
+    bench.run(2).simulation.close("21", "8")
+    bench.run(12).simulation.silent.clear()
+    assert bench.run(80).happened == [("line_closed", {"21", "8"})]
 
 
 def test_gaps_of_one_meter_and_of_all_raise_nothing():
