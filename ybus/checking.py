@@ -1,5 +1,6 @@
 """What `ybus check` answers, as JSON and as text."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -40,6 +41,8 @@ def check(
             answer = _identification(network, samples, spread, consumption, open_lines, add)
     except (NetworkError, LinAlgError) as error:
         raise Refusal(f"{path}: {error}") from None
+    if (placed := len(answer["added_meters"])) < add:
+        print(f"note: --add asks for {add}, but only {placed} more meters have a place to go", file=sys.stderr)
     return {"warnings": warnings, **answer}
 
 

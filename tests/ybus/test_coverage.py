@@ -90,3 +90,14 @@ def test_an_open_switch_is_judged_by_its_closing(check):
 def test_meters_are_added_in_turn_to_a_feeder_that_is_no_model(check):
     added = json.loads(check(NORTH, "--json", "--add", "2"))["added_meters"]
     assert [(each["bus"], each["identified"]) for each in added] == [("pole", 4), ("farm", 5)]
+
+
+def test_a_suggested_meter_that_names_nothing_more_is_marked(check):
+    assert "No further operation" not in check(forked(), "--add", "2")
+    assert "No further operation is named by pmu-" in check(forked(), "--add", "3")
+
+
+def test_asking_for_more_meters_than_have_a_place_is_answered(tmp_path):
+    (tmp_path / "feeder.json").write_text(json.dumps(NORTH))
+    result = CliRunner().invoke(APP, ["check", str(tmp_path / "feeder.json"), "--add", "20"])
+    assert "--add asks for 20, but only" in result.stderr

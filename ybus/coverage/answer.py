@@ -75,6 +75,10 @@ def coverage_text(answer: Answer) -> str:
     if added := answer["added_meters"]:
         gains = [(_declared(x), str(x["named"]), str(x["among_candidates"])) for x in added]
         parts.append(table(('add to "meters", in turn', "named", "narrowed"), gains, text_columns=1))
+        before = [answer, *added[:-1]]
+        if idle := [x["id"] for x, y in zip(added, before, strict=True) if all(x[v] == y[v] for v in _VERDICTS)]:
+            names = printable(", ".join(idle))
+            parts.append(f"No further operation is named by {names}, placed where the voltage is least certain.")
     assumed = answer["assumed"]
     notes = [
         f"loads are as {assumed['loads']} (--loads), and the records may be 10 % wrong",
