@@ -59,7 +59,7 @@ def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
         (
             labelled(feeder["id"], feeder.get("name")),
             feeder["status"],
-            _attention(feeder),
+            attention(feeder) or _ABSENT,
             moment(feeder.get("t")),
             str(feeder.get("nodes", _ABSENT)),
             f"{feeder.get('samples') or 0:,}",
@@ -72,7 +72,8 @@ def feeders_table(feeders: Sequence[Mapping[str, Any]]) -> str:
     return table(headings, rows, text_columns=4)
 
 
-def _attention(feeder: Mapping[str, Any]) -> str:
+def attention(feeder: Mapping[str, Any]) -> str:
+    """What is wrong now, from a feeder's entry in the list. It is empty if nothing is."""
     counts = (
         (feeder.get("dead_buses"), "dead bus", "dead buses"),
         (len(feeder.get("open_lines", ())), "open line", "open lines"),
@@ -81,7 +82,7 @@ def _attention(feeder: Mapping[str, Any]) -> str:
         (feeder.get("silent_meters"), "silent meter", "silent meters"),
     )
     words = [counted(*count) for count in counts if count[0]] + ["silent"] * bool(feeder.get("silent"))
-    return ", ".join(words) or _ABSENT
+    return ", ".join(words)
 
 
 def counted(number: int, one: str, many: str = "") -> str:
@@ -194,7 +195,7 @@ def history_text(history: Mapping[str, Any]) -> str:
         parts.append(table(("time", "phase", f"r ({unit})", f"x ({unit})", "from record"), rows, text_columns=2))
     if states := [(moment(change["t"]), str(change["state"])) for change in history["states"]]:
         parts.append(table(("since", "state"), states, text_columns=2))
-    return "\n\n".join(parts)
+    return "\n\n".join(parts) or "no history so far: the samples have shown neither its impedance nor its state"
 
 
 def has_own_id(line_id: str | None, start: str, end: str) -> bool:

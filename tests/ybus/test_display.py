@@ -11,7 +11,7 @@ from service.feeder.pipeline import Pipeline
 from service.feeder.replies import encode
 from simulator import Bus, Grid, Line, Simulation, feeder_definition, paper_noise
 from ybus.client import Setpoints, Topology
-from ybus.display import lines_table, setpoints_text
+from ybus.display import history_text, lines_table, setpoints_text
 
 LOAD = 0.2 + 0.1j
 CHAIN = Grid(
@@ -70,3 +70,7 @@ def test_lines_that_are_known_only_in_series_show_their_sum():
     assert ({start, end}, state) == ({"a", "c"}, "sum in series")
     assert (float(r), float(x)) == pytest.approx((0.8, 1.6), rel=0.01)
     assert 0 < float(uncertainty.removesuffix(" %")) < 1
+
+
+def test_an_empty_history_says_so():
+    assert history_text({"points": [], "states": []}).startswith("no history so far")

@@ -44,6 +44,7 @@ def test_a_feeder_from_its_declaration_to_its_deletion(ybus, shared_service, tmp
     feeder.send(20)
     row = next(row for row in ybus("status", "--fresh").splitlines() if row.startswith("commanded “North Road”"))
     assert "1 alarm" in row
+    assert ybus("status", "commanded", "--fresh").startswith("needs attention: 1 open line, 1 alarm")
 
     assert "acknowledged by local" in ybus("acknowledge", "commanded", 1, "--note", "crew\x1b[2J sent")
     listed = [row for row in ybus("events", "--all", "--kind", "line_opened").splitlines() if "commanded" in row]
@@ -64,6 +65,15 @@ def test_a_feeder_from_its_declaration_to_its_deletion(ybus, shared_service, tmp
             ybus(*wrong)
     ybus("delete", "commanded")
     assert feeder.get("topology").status_code == 404
+
+
+def test_a_look_at_the_status_is_not_logged_as_a_controllers_fetch(ybus, shared_service):
+    with Feeder(shared_service.http, probes=True, design={"stale_after": 600}) as feeder:
+        feeder.send(100)
+        ybus("status", feeder.name, "--fresh")
+        assert feeder.read("setpoints/log")["rounds"][-1]["fetched_by"] == []
+        feeder.read("setpoints")
+        assert feeder.read("setpoints/log")["rounds"][-1]["fetched_by"]
 
 
 def test_the_client_and_the_commands_pass_on_the_services_warning(client, service_url, capsys):

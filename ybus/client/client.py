@@ -152,8 +152,10 @@ class Client:
 
         return Stream(self._connection, feeder_path(feeder, "/stream"), self.patience, share_of(meters=meters))
 
-    def setpoints(self, feeder: str, *, fresh: bool = False) -> Setpoints:
-        return self._read(Setpoints, feeder, "/setpoints", fresh=fresh)
+    def setpoints(self, feeder: str, *, fresh: bool = False, observe: bool = False) -> Setpoints:
+        """With `observe`, the setpoint log does not record the call as a controller's fetch."""
+        params = {"fresh": fresh} | ({"observe": True} if observe else {})
+        return self._reply(Setpoints, self._request("GET", feeder_path(feeder, "/setpoints"), params=params))
 
     def follow_setpoints(self, feeder: str, interval: float = 1.0) -> Iterator[list[Setpoint]]:
         """The setpoints in force, about every `interval` seconds and for ever.

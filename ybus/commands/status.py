@@ -27,9 +27,12 @@ def command(
             print(json.dumps({"feeders": feeders}, indent=2) if as_json else display.feeders_table(feeders))
             return
         topology, counters = client.topology(feeder, fresh=fresh), client.counters(feeder, fresh=fresh)
-        setpoints = client.setpoints(feeder, fresh=fresh)
+        setpoints = client.setpoints(feeder, fresh=fresh, observe=True)
+        summary = {} if as_json else next((each for each in client.feeders() if each["id"] == feeder), {})
     if as_json:
         verdict = topology.model_dump(mode="json", include={"status", "expected_error", "problems"})
         print(json.dumps({"id": feeder, **verdict, "counters": counters, "setpoints": setpoints.document()}, indent=2))
     else:
+        if needed := display.attention(summary):
+            print(f"needs attention: {needed}")
         print(display.verdict(topology), display.counters_text(counters), display.setpoints_text(setpoints), sep="\n")
