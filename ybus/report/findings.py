@@ -35,7 +35,7 @@ def verdict(subject: Subject) -> str:
     if not topology["samples"]:
         return "No sample has been taken in, so this report holds only the records."
     words = {
-        "settled": "The samples fit the model, and the estimate has settled.",
+        "settled": "The estimate has settled, and it explains the samples.",
         "learning": "The estimate has not settled, so take it as provisional.",
         "inconsistent": "The samples contradict the model. Trust no value here until the cause is mended.",
     }[topology["status"]]
@@ -45,7 +45,7 @@ def verdict(subject: Subject) -> str:
         words += f" The expected error of the admittance matrix is {percent(topology['expected_error'])}"
         unmeasured = any(line["state"] == "closed" and not line["determined"] for line in subject.lines)
         words += ", which counts the tolerance of every record that was not measured." if unmeasured else "."
-    return words
+    return words.replace(" %", "\N{NO-BREAK SPACE}%")
 
 
 def groups(subject: Subject) -> list[Group]:

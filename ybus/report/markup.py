@@ -1,5 +1,6 @@
 """HTML in which every string is text, unless it was built here."""
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import TypeAlias
@@ -7,6 +8,8 @@ from typing import TypeAlias
 from ybus.textfiles.decoding import printable
 
 ABSENT = "–"
+# Line ends and no-break spaces stay as they are, where a terminal would spell them out.
+_WITHIN_SPACING = re.compile("[^\n\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]+")
 
 
 class Markup(str):
@@ -20,7 +23,7 @@ def _joined(content: Content) -> str:
     if isinstance(content, Markup):
         return content
     if isinstance(content, str):
-        return escape("\n".join(map(printable, content.split("\n"))))
+        return escape(_WITHIN_SPACING.sub(lambda run: printable(run[0]), content))
     return "".join(map(_joined, content or ()))
 
 

@@ -61,6 +61,9 @@ def test_a_services_report_opens_with_the_findings_and_keeps_users_text_as_text(
     assert abs(value - second["r"]) < deviation / 10 < second["r_std"] / 9
     expect(page.get_by_role("region", name="Events")).to_contain_text(re.compile(f"local, .*{MARKUP}"))
     assert MARKUP in page.title()
+    # To the reader, "the model" is the records, which this report finds wrong.
+    expect(page.locator(".verdict")).not_to_contain_text("fit the model")
+    assert "\N{NO-BREAK SPACE}%" in page.locator(".verdict").inner_text()
     assert (page.locator("img, script").count(), len(page.requested)) == (0, 1)
 
     page.emulate_media(media="print")
@@ -109,3 +112,7 @@ def test_a_model_a_list_of_meters_and_an_export_give_a_report_in_two_commands(pa
     expect(findings(page, "could not be determined")).to_contain_text(re.compile("not measured.*line.track"))
     expect(page.get_by_role("region", name="Meters")).to_contain_text("P1 “Substation”")
     expect(page.get_by_role("region", name="What this rests on")).to_contain_text("export.csv")
+
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.get_by_role("cell", name="P1 “Substation”").bounding_box()["width"] > 80
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
