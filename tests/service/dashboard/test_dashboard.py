@@ -247,3 +247,20 @@ def test_from_the_token_prompt_through_an_empty_service_to_a_lost_connection(pag
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("Token")).to_be_visible()
     assert [url for url in page.requested if TOKEN in url] == []
+
+
+TIME_LABELS = """async (seconds) => {
+  const { chartBasics } = await import("./static/js/trend.js");
+  const { options, timeAxis } = chartBasics(document.body);
+  const settings = { ...options, width: 900, height: 200, axes: [timeAxis], series: [{}, {}] };
+  const chart = new uPlot(settings, [[1767603748, 1767603748 + seconds], [1, 2]], document.body);
+  await new Promise(requestAnimationFrame);
+  return chart.axes[0]._values;
+}"""
+
+
+def test_a_short_time_axis_repeats_no_label(page, shared_service):
+    page.goto(shared_service.url)
+    for seconds in (1, 3, 7, 600):
+        labels = page.evaluate(TIME_LABELS, seconds)
+        assert len(set(labels)) == len(labels) > 1

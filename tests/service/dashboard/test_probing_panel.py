@@ -29,3 +29,15 @@ def test_the_panel_shows_each_controller_the_rounds_and_who_paused(page, shared_
         expect(rounds.first).to_have_text(re.compile(r"Paused\s*by local"))
         # The page has been reading the newest round all along, which is no fetch.
         assert log_of(feeder)["rounds"][-1]["fetched_by"] == []
+
+
+def test_a_hold_is_called_one_and_no_empty_table_of_controllers_is_shown(page, shared_service):
+    hold = {"status": "hold", "reason": "line_switched", "detail": "the network has just changed", "t": 0, "at": 0}
+    log = {"rounds": [hold | {"ders": [], "setpoints": [], "fetched_by": []}], "pauses": []}
+    page.route("**/setpoints/log?*", lambda route: route.fulfill(json=log))
+    with Feeder(shared_service.http, probes=True) as feeder:
+        feeder.send(5)
+        page.goto(f"{shared_service.url}/#/feeders/{feeder.name}")
+        panel = page.get_by_role("region", name="Probing log")
+        expect(panel.get_by_role("table", name="Rounds")).to_contain_text(re.compile(r"Hold\s*Line switched"))
+        expect(panel.get_by_role("table", name="Controllers")).to_have_count(0)

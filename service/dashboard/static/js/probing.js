@@ -51,7 +51,7 @@ function Move({ setpoint }) {
 const Round = ({ round }) => html`
   <tr>
     <td title=${round.t != null && `Meter time ${moment(round.t)}`}>${clock(round.at)}</td>
-    <td>${words(round.reason ?? round.status)}</td>
+    <td>${words(round.status)}${round.reason && html`<p class="note">${words(round.reason)}</p>`}</td>
     <td>${sentence(round.detail)}${round.setpoints.map((setpoint) => html`<${Move} setpoint=${setpoint} />`)}</td>
     <td>${round.fetched_by.length ? round.fetched_by.map(who).join(", ") : html`<i>nobody</i>`}</td>
   </tr>
@@ -74,7 +74,7 @@ function Log({ id }) {
   const rows = [...log.rounds, ...pauses].sort((a, b) => a.at - b.at).reverse();
   return html`
     <div class="halves">
-      <div class="scroll" tabindex="0"><${Controllers} ders=${ders} /></div>
+      ${ders.length > 0 && html`<div class="scroll" tabindex="0"><${Controllers} ders=${ders} /></div>`}
       <div class="scroll" tabindex="0">
         <table aria-label="Rounds">
           <thead>

@@ -16,7 +16,9 @@ export function chartBasics(element) {
     grid: { stroke: colour("rule"), width: 1 },
     ticks: { show: false },
   };
-  const timeAxis = { ...axis, size: 28, space: 80, values: (_, ticks, __, ___, step) => ticks.map(step < DAY ? clock : day) };
+  // Labels show whole seconds, so closer ticks would repeat one.
+  const space = (_, __, low, high, width) => Math.max(80, width / (high - low));
+  const timeAxis = { ...axis, size: 28, space, values: (_, ticks, __, ___, step) => ticks.map(step < DAY ? clock : day) };
   const options = {
     width: 0,
     height: 0,
