@@ -37,8 +37,11 @@ def named_circuit(name: str, time_limit: float) -> tuple[Circuit, list[str]]:
     return Circuit(feeder.definition, source_voltage=feeder.source_voltage, source_impedance=impedance), feeder.notes
 
 
-def needs_circuit(imported: ImportedNetwork, definition: Path) -> bool:
-    """Whether the definition has the file's own buses, and tells apart what its reduction to a grid does not."""
+def needs_circuit(imported: ImportedNetwork, definition: Path | None) -> bool:
+    """Whether it is too large for a meter on each bus, or the definition has the file's own buses and tells apart what
+    their reduction to a grid does not."""
+    if (large := len(imported.grid.nodes) > MAX_NODES) or definition is None:
+        return large
     network, grid = read_definition(definition).network(), imported.grid
     if {bus.id for bus in network.buses} != {bus["id"] for bus in imported.model["buses"]}:
         return False

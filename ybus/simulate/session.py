@@ -134,15 +134,11 @@ def simulate(client: Client, options: Options) -> str:
 
 
 def _grid_plan(options: Options) -> _Plan:
+    source = scenario.named_grid(options.grid, options.slack, options.seed)
+    if isinstance(source, ImportedNetwork) and circuits.needs_circuit(source, options.definition):
+        return _circuit_plan(options, source)
     if options.meters or options.stretches or options.capacitor_period is not None:
         raise Refusal(f"--meters, --stretch and --capacitor-period are for an OpenDSS file or {circuits.BUILT_IN}")
-    source = scenario.named_grid(options.grid, options.slack, options.seed)
-    if (
-        options.definition
-        and isinstance(source, ImportedNetwork)
-        and circuits.needs_circuit(source, options.definition)
-    ):
-        return _circuit_plan(options, source)
     grid = source if isinstance(source, Grid) else source.grid
     for note in [] if isinstance(source, Grid) else source.notes:
         _tell(f"note: {note}")

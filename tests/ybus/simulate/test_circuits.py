@@ -58,3 +58,12 @@ def test_meters_are_all_a_few_or_those_of_a_file(tmp_path):
 def test_options_that_do_not_suit_are_refused(run, options, cause):
     with pytest.raises(Refusal, match=cause):
         run("simulate", "ieee13-equipment", "--fast", "--steps", 10, *options)
+
+
+def test_a_case_too_large_for_a_meter_on_each_bus_gets_a_few(run, client, feeder, tmp_path):
+    buses = "".join(f"{k} {1 + 2 * (k == 1)} 0.004 0.001 0 0 1 1 0 12.47 1 1.1 0.9;\n" for k in range(1, 601))
+    branches = "".join(f"{k // 2} {k} 0.002 0.003 0 0 0 0 0 0 1 -360 360;\n" for k in range(2, 601))
+    tables = f"mpc.bus = [\n{buses}];\nmpc.gen = [1 0 0 9 -9 1 10 1 9 0];\nmpc.branch = [\n{branches}];\n"
+    (case := tmp_path / "tree.m").write_text(f"function mpc = tree\nmpc.version = '2';\nmpc.baseMVA = 10;\n{tables}")
+    run("simulate", case, "--feeder", feeder, "--fast", "--steps", 100)
+    assert len(client.meters(feeder, fresh=True).meters) == 12
