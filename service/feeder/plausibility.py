@@ -11,8 +11,9 @@ from estimator.arrays import ComplexArray
 from estimator.network import Line, Network
 from estimator.network.windings import VectorGroup
 from estimator.results import Problem
-from service.feeder.definition import BusDefinition, FeederDefinition, LineDefinition, NoiseDefinition
+from service.feeder.definition import FeederDefinition
 from service.feeder.parsing import quoted
+from service.feeder.parts import BusDefinition, LineDefinition, NoiseDefinition
 
 Doubts = Iterator[tuple[str, str]]
 """Each has a code, and a detail that names the value and its likely cause."""

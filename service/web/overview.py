@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from service.errors import ServiceError
-from service.feeder.definition import DesignDefinition
+from service.feeder.parts import DesignDefinition
 from service.store.feeders import View
 from service.store.journal import STANDING_FIELDS, Journal, Standing
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from service.feeder.definition import BusDefinition
+from service.feeder.parts import BusDefinition
 
 Point = tuple[float, float]
 
