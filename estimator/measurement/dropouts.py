@@ -25,7 +25,7 @@ _BACK_AT = _SILENT_AT - 10
 LONGEST_HOLD = 31
 # A held reading is a good guess if the typical current moves less than this between samples, and its variance
 # over one step is below this share of that over the longest dropout. Independent loads have a share of 1.
-_LARGEST_STEP, _STEP_SHARE = 0.05, 0.7
+LARGEST_STEP, _STEP_SHARE = 0.05, 0.7
 # With a smaller share of whole samples, there is too little to make the model from which gaps could be drawn.
 _FEWEST_WHOLE = 0.25
 # One frame in a hundred of a cheap meter is off by 1° to 22°, while its clock jitters by under 0.1°. A change of the
@@ -50,7 +50,7 @@ def loads_move_slowly(channels: Channels, frames: Frames, *, so_far: bool = Fals
 
     step, far, power = variogram(1), variogram(LONGEST_DROPOUT), np.abs(frames.mean()[currents]) ** 2
     seen = (far > 0) & (power > 0)
-    if not seen.any() or np.median(step[seen] / power[seen]) > _LARGEST_STEP**2:
+    if not seen.any() or np.median(step[seen] / power[seen]) > LARGEST_STEP**2:
         return False
     whole = measured[:, seen].all(axis=1).mean()
     return bool(whole < _FEWEST_WHOLE or np.median(step[seen] / far[seen]) < (1 if so_far else _STEP_SHARE))

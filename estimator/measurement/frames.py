@@ -36,7 +36,7 @@ class Availability:
 class Frames:
     """A row of finite `values` for each time. Each is `measured`, `filled` in, or else zero and unknown.
 
-    A sample that is not `fresh` repeats an earlier one.
+    A sample that is not `fresh` holds nothing new, as when it repeats an earlier one.
     """
 
     t: RealArray

@@ -155,7 +155,7 @@ class Memory:
     segments: tuple[Segment, ...] = ()
 
     def absorbing(self, frames: Frames, forgetting: float) -> "Memory":
-        """Samples that repeat earlier ones hold nothing new, and are passed over."""
+        """Samples that are not fresh are passed over."""
         frames = frames if frames.fresh.all() else frames[frames.fresh]
         if not len(frames):
             return self
