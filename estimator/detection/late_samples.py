@@ -64,8 +64,10 @@ class LateScreen:
         return whole
 
     def _reconcile(self, noise: BandNoise) -> None:
-        frames, test = self.frames[self.testable], self._tested(self._point, noise, one_sample=True)
-        self.frames.values[self.testable] = reconciled(test, frames[:0], frames, frames.usual_steps()).values
+        rows, test = np.flatnonzero(self.testable), self._tested(self._point, noise, one_sample=True)
+        held = self.frames[rows]
+        moved = reconciled(test, held[:0], held, held.usual_steps())
+        self.frames.values[rows], self.testable[rows] = moved.values, moved.fresh
 
     def _test_runs(self, length: int) -> None:
         rows = np.flatnonzero(self.passed)

@@ -75,3 +75,13 @@ def test_a_feeder_goes_on_when_no_sample_is_whole_and_loads_are_too_fast_to_hold
     bench.assert_claims_hold()
     assert bench.events == []
     assert bench.estimator.samples > 0
+
+
+def test_filling_gaps_does_not_depend_on_how_samples_are_batched():
+    lossy = FIELD_PMU.with_errors(lost_share=0.1, gap_share=0.05, gap_seconds=0.25)
+    at_once, in_pieces = FieldBench(FEEDER, meters=lossy), FieldBench(FEEDER, meters=lossy)
+    samples = at_once.simulation.run(700)
+    at_once.estimator.update(samples.v, samples.i, samples.t)
+    for piece in np.array_split(np.arange(700), 100):
+        in_pieces.estimator.update(samples.v[piece], samples.i[piece], samples.t[piece])
+    assert in_pieces.estimate.admittance == pytest.approx(at_once.estimate.admittance, rel=1e-6)
